@@ -1,0 +1,46 @@
+"""Build the optional native back end. All other packaging is in pyproject.toml."""
+
+import sysconfig
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, LinkError
+
+NATIVE = Path("unfold/detectors/apsm/native")
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"]
+INSTRUCTION_SETS = {"baseline": ["-DWITH_DETECTION"]}
+if any(name in sysconfig.get_platform() for name in ("x86_64", "amd64")):
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+
+
+class BuildKernel(build_ext):
+    """Compiles the one source for each instruction set, with threads if OpenMP is there."""
+
+    def build_extension(self, ext: Extension) -> None:
+        try:
+            self._build(ext, ["-fopenmp"])
+        except (CompileError, LinkError):
+            self._build(ext, [])
+
+    def _build(self, ext: Extension, threads: list[str]) -> None:
+        objects = []
+        for name, flags in INSTRUCTION_SETS.items():
+            objects += self.compiler.compile(
+                ext.sources,
+                output_dir=str(Path(self.build_temp, name)),
+                macros=[("ENTRY", f"unfold_{name}")],
+                extra_postargs=[*FLAGS, *flags, *threads],
+            )
+        target = self.get_ext_fullpath(ext.name)
+        self.compiler.link_shared_object(objects, target, extra_postargs=threads, target_lang="c++")
+
+
+kernel = Extension(
+    "unfold.detectors.apsm.native._kernel",
+    sources=[(NATIVE / "kernel.cpp").as_posix()],
+    depends=[header.as_posix() for header in NATIVE.glob("*.h")],
+    optional=True,
+)
+setup(ext_modules=[kernel], cmdclass={"build_ext": BuildKernel})

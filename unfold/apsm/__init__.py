@@ -1,0 +1,1 @@
+"""The perturbed adaptive projected subgradient method, with no MIMO in it."""

@@ -1,0 +1,14 @@
+"""Projections onto closed convex sets. Any other function of x serves as well."""
+
+import torch
+from torch import Tensor
+
+
+def box(x: Tensor, bound: float) -> Tensor:
+    """Project onto {x : |xₖ| ≤ bound}."""
+    return x.clamp(-bound, bound)
+
+
+def ball(x: Tensor, radius: float) -> Tensor:
+    """Project onto {x : ‖x‖ ≤ radius}."""
+    return x * (radius / torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp_min(radius))

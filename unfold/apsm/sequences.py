@@ -1,0 +1,155 @@
+"""Sequences with one value for each layer, which stay in their range whatever an optimizer does."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfold.errors import UnfoldError, one_of, whole_number
+
+LARGEST = 1e12
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values that a sequence may take: from `low` to `high`, with the ends if `closed`."""
+
+    low: float = 0.0
+    high: float = math.inf
+    closed: bool = True
+
+    def __str__(self) -> str:
+        left = "[" if self.closed and self.low > -math.inf else "("
+        right = "]" if self.closed and self.high < math.inf else ")"
+        return f"{left}{self.low:g}, {self.high:g}{right}"
+
+    def check(self, name: str, value: object) -> float:
+        """Return `value` as a float if it lies in the domain, and refuse it otherwise."""
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise UnfoldError(f"{name} is {value!r}; use a number in {self}.")
+        inside = self.low <= value <= self.high if self.closed else self.low < value < self.high
+        if not inside or abs(value) > 1e300:
+            raise UnfoldError(f"{name} is {value}; use a finite number in {self}.")
+        return float(value)
+
+    def from_raw(self, raw: Tensor) -> Tensor:
+        """Map any real number into the domain, far enough from its ends for float32."""
+        if self.low == -math.inf:
+            return raw
+        if self.high == math.inf:
+            return self.low + raw.clamp(-math.log(LARGEST), math.log(LARGEST)).exp()
+        return self.low + (self.high - self.low) * raw.clamp(-12, 12).sigmoid()
+
+    def to_raw(self, value: Tensor) -> Tensor:
+        """Invert `from_raw`."""
+        if self.low == -math.inf:
+            return value
+        if self.high == math.inf:
+            return (value - self.low).log()
+        return ((value - self.low) / (self.high - self.low)).logit()
+
+
+REAL = Domain(-math.inf)
+NON_NEGATIVE = Domain()
+POSITIVE = Domain(closed=False)
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How a sequence starts, at `init` · `growth`ⁿ, and how it is learned.
+
+    `learn` is "frozen", "layer" (one parameter each) or "knots": a line through `knots` points,
+    plus as many for a term of alternating sign if `alternate`.
+    """
+
+    init: float
+    growth: float = 1.0
+    learn: str = "frozen"
+    knots: int = 8
+    alternate: bool = True
+
+
+Given = Spec | Mapping[str, Any] | Sequence[float]
+
+
+class LayerSequence(nn.Module):
+    """Calling it returns the values, `[layers]`.
+
+    With `cycles` > 1, a `Spec` describes the first `layers / cycles` layers, which then repeat;
+    knots also learn a drift from the first cycle to the last.
+    """
+
+    def __init__(
+        self, name: str, given: Given, domain: Domain, layers: int, cycles: int = 1
+    ) -> None:
+        super().__init__()
+        self.domain = domain
+        self.cycles = cycles
+        spec = _spec(name, given) if isinstance(given, Mapping) else given
+        if isinstance(spec, Spec):
+            values = _initial(name, spec, domain, layers // cycles) * cycles
+        else:
+            values = list(spec)
+            spec = Spec(0.0)
+        if len(values) != layers:
+            raise UnfoldError(
+                f"{name} has {len(values)} values for {layers} layers; give one each."
+            )
+        self.spec = spec
+        # Not a buffer: it keeps float64 when the module is cast or moved.
+        checked = [domain.check(f"{name}[{n}]", value) for n, value in enumerate(values)]
+        self.initial = torch.tensor(checked, dtype=torch.float64)
+        self.learned = one_of(f"{name}.learn", spec.learn, ("frozen", "layer", "knots")) != "frozen"
+        if self.learned:
+            raw = domain.to_raw(self.initial).float()
+            if not raw.isfinite().all():
+                raise UnfoldError(
+                    f"{name} cannot be learned from an end of {domain}; change {name}.init."
+                )
+            self.raw: Tensor
+            self.register_buffer("raw", raw)
+            basis = None if spec.learn == "layer" else _basis(name, spec, layers // cycles, cycles)
+            self.basis: Tensor | None
+            self.register_buffer("basis", basis, persistent=False)
+            self.offset = nn.Parameter(
+                torch.zeros(layers // cycles if basis is None else basis.shape[1])
+            )
+
+    def forward(self) -> Tensor:
+        if not self.learned:
+            return self.initial
+        offset = self.offset.repeat(self.cycles) if self.basis is None else self.basis @ self.offset
+        return self.domain.from_raw(self.raw + offset)
+
+
+def _spec(name: str, given: Mapping[str, Any]) -> Spec:
+    for key in given:
+        one_of(f"key of {name}", key, Spec.__dataclass_fields__)
+    if "init" not in given:
+        raise UnfoldError(f"{name} has no starting value; set {name}.init.")
+    return Spec(**given)
+
+
+def _initial(name: str, spec: Spec, domain: Domain, layers: int) -> list[float]:
+    init = domain.check(f"{name}.init", spec.init)
+    growth = POSITIVE.check(f"{name}.growth", spec.growth)
+    factors = torch.tensor(growth, dtype=torch.float64) ** torch.arange(layers)
+    return (init * factors.clamp_max(1e200)).clamp(-LARGEST, LARGEST).tolist()
+
+
+def _basis(name: str, spec: Spec, period: int, cycles: int) -> Tensor:
+    knots = min(whole_number(f"{name}.knots", spec.knots, 1, 1000), period)
+    if not isinstance(spec.alternate, bool):
+        raise UnfoldError(f"{name}.alternate is {spec.alternate!r}; use true or false.")
+    position = torch.linspace(0, knots - 1, period)[:, None]
+    hats = (1 - (position - torch.arange(knots)).abs()).clamp_min(0)
+    columns = [hats, torch.ones(period, 1)]  # the constant moves the whole sequence in one step
+    if spec.alternate:
+        columns.append(hats * (-1) ** torch.arange(period)[:, None])
+    basis = torch.cat(columns, 1).repeat(cycles, 1)
+    if cycles == 1:
+        return basis
+    return torch.cat([basis, torch.linspace(-1, 1, cycles).repeat_interleave(period)[:, None]], 1)

@@ -1,0 +1,1 @@
+"""Channel sets, and the transmissions that are drawn over them."""

@@ -1,0 +1,70 @@
+"""Send symbols over channel matrices: y = H s + w."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from unfold.channels.source import Matrices, Source
+from unfold.constellation import Constellation
+
+
+class Batch(NamedTuple):
+    """What a detector is given, `y` `[B, V, N]`, `h` and `noise_var`, and the symbols `s` sent."""
+
+    y: Tensor
+    h: Tensor
+    noise_var: Tensor
+    s: Tensor
+
+
+def draw_symbols(
+    constellation: Constellation, shape: tuple[int, ...], rng: np.random.Generator
+) -> Tensor:
+    """Return uniformly drawn symbols."""
+    index = rng.integers(constellation.size, size=(*shape[:-1], constellation.axes * shape[-1]))
+    return constellation.to_complex(constellation.level(torch.from_numpy(index).float()))
+
+
+def transmit(
+    source: Source,
+    matrices: Matrices,
+    s: Tensor,
+    snr_db: float | NDArray[np.float64],
+    rng: np.random.Generator,
+) -> Batch:
+    """Send `s`, `[B, V, K]`, at one SNR or at one for each channel.
+
+    SNR = E‖Hs‖² / E‖w‖² holds on every channel: σ² = ‖H‖² / (N · SNR). With an estimation error,
+    the batch holds the estimate of H, and its `noise_var` includes the power of that error.
+    """
+    generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
+    h = _normalized(torch.from_numpy(matrices), source.normalize)
+    count, antennas, users = h.shape
+    if source.power_spread_db:
+        gain_db = source.power_spread_db * (torch.rand(count, 1, users, generator=generator) - 0.5)
+        h = h * 10 ** (gain_db / 20)
+    entry_power = _column_energy(h) / antennas
+    noise_var = entry_power.sum((1, 2)) / torch.as_tensor(10 ** (snr_db / 10), dtype=torch.float32)
+    noise = torch.randn(count, s.shape[1], antennas, dtype=h.dtype, generator=generator)
+    y = torch.baddbmm(noise * noise_var.sqrt()[:, None, None], s, h.mT)
+    if source.estimation_error_db is not None:
+        error_var = entry_power * 10 ** (source.estimation_error_db / 10)
+        h = h + error_var.sqrt() * torch.randn(h.shape, dtype=h.dtype, generator=generator)
+        noise_var = noise_var + error_var.sum((1, 2))
+    return Batch(y, h, noise_var, s)
+
+
+def _column_energy(h: Tensor) -> Tensor:
+    return torch.view_as_real(h).square().sum(1, keepdim=True).sum(-1)
+
+
+def _normalized(h: Tensor, how: str) -> Tensor:
+    h = h.to(torch.complex64).contiguous()
+    if how == "none":
+        return h
+    energy = _column_energy(h.to(torch.complex128))  # gains with path loss underflow when squared
+    energy = energy if how == "column" else energy.mean(-1, keepdim=True)
+    return h * energy.rsqrt().float()

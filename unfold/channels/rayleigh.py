@@ -1,0 +1,63 @@
+"""Rayleigh fading, independent or with Kronecker correlation."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from unfold.channels.source import (
+    SPLITS,
+    Antennas,
+    ChannelSet,
+    Drops,
+    Indices,
+    Matrices,
+    Source,
+    Split,
+    Users,
+)
+from unfold.settings import Seed
+
+Correlation = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Rayleigh(Source):
+    """H = A W Bᵀ with W independent CN(0, 1), where AAᵀ and BBᵀ have the entries r^|i − j|.
+
+    Each matrix is a drop, made on demand from its own random stream.
+    """
+
+    antennas: Antennas = 64
+    users: Users = 16
+    antenna_correlation: Correlation = 0.0
+    user_correlation: Correlation = 0.0
+    train_drops: Drops = 10**6
+    val_drops: Drops = 3000
+    test_drops: Drops = 10_000
+    seed: Seed = 0
+
+    def size(self) -> tuple[int, int]:
+        return self.antennas, self.users
+
+    def open(self, split: Split) -> ChannelSet:
+        left = _root(self.antenna_correlation, self.antennas)
+        right = _root(self.user_correlation, self.users)
+
+        def read(drops: Indices, _: Indices) -> Matrices:
+            parts = np.empty((len(drops), self.antennas, 2 * self.users), np.float32)
+            for out, drop in zip(parts, drops, strict=True):
+                rng = np.random.default_rng([self.seed, SPLITS.index(split), drop])
+                rng.standard_normal(dtype=np.float32, out=out)
+            h: Matrices = (parts * np.float32(0.5**0.5)).view(np.complex64)
+            h = h if left is None else left @ h
+            return h if right is None else h @ right.T
+
+        return ChannelSet(getattr(self, f"{split}_drops"), 1, self.antennas, self.users, read)
+
+
+def _root(correlation: float, size: int) -> NDArray[np.float32] | None:
+    if correlation == 0:
+        return None
+    index = np.arange(size)
+    return np.linalg.cholesky(correlation ** np.abs(index[:, None] - index)).astype(np.float32)

@@ -1,0 +1,69 @@
+"""What every source of channels offers: sets of drops that never overlap."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from unfold.errors import MAX_ANTENNAS, MAX_USERS
+from unfold.settings import Settings
+
+Split = Literal["train", "val", "test"]
+SPLITS: tuple[Split, ...] = ("train", "val", "test")
+Indices = NDArray[np.int64]
+Matrices = NDArray[np.complexfloating]
+Antennas = Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]
+Users = Annotated[int, Field(ge=1, le=MAX_USERS)]
+Drops = Annotated[int, Field(ge=1, le=10**7)]
+
+
+@dataclass(frozen=True)
+class ChannelSet:
+    """`drops` independent placements of the users, each with `per_drop` related matrices.
+
+    `read(drop, within)` returns the matrices at those pairs of indices, `[B, N, K]`.
+    """
+
+    drops: int
+    per_drop: int
+    antennas: int
+    users: int
+    read: Callable[[Indices, Indices], Matrices]
+
+    def __len__(self) -> int:
+        return self.drops * self.per_drop
+
+    def in_order(self, start: int, stop: int) -> tuple[Indices, Matrices]:
+        """Return drops and matrices `start` to `stop` of an endless tour of the set.
+
+        The tour visits every drop once before it returns to any, so a short run is as varied as
+        it can be.
+        """
+        turn, drop = np.divmod(np.arange(start, stop), self.drops)
+        return drop, self.read(drop, (turn + drop) % self.per_drop)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Matrices:
+        """Return `count` matrices drawn with replacement."""
+        return self.read(
+            rng.integers(self.drops, size=count), rng.integers(self.per_drop, size=count)
+        )
+
+
+class Source(Settings):
+    """A kind of channel, and what happens to each matrix before the detector sees it."""
+
+    normalize: Literal["column", "matrix", "none"] = "column"
+    power_spread_db: Annotated[float, Field(ge=0, le=100)] = 0.0
+    estimation_error_db: Annotated[float, Field(ge=-200, le=20)] | None = None
+
+    @abstractmethod
+    def size(self) -> tuple[int, int]:
+        """Return N and K, without slow work."""
+
+    @abstractmethod
+    def open(self, split: Split) -> ChannelSet:
+        """Return the drops of one split."""

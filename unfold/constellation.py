@@ -1,0 +1,134 @@
+"""Square constellations of unit mean energy, with the bit labels of 3GPP TS 38.211.
+
+A square constellation is one set of equally spaced levels on each real axis, so everything here
+works on real entries. A complex vector of K symbols is the real vector [Re; Im] of 2K entries;
+for BPSK it is the K real parts alone.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold.errors import one_of
+
+BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+
+
+@dataclass(frozen=True)
+class Constellation:
+    """A modulation, by name."""
+
+    name: str
+
+    def __post_init__(self) -> None:
+        one_of("modulation", self.name, BITS_PER_SYMBOL)
+
+    @property
+    def bits(self) -> int:
+        """Bits in one symbol."""
+        return BITS_PER_SYMBOL[self.name]
+
+    @property
+    def axes(self) -> int:
+        """Real axes in use: one for BPSK, otherwise two."""
+        return min(self.bits, 2)
+
+    @property
+    def size(self) -> int:
+        """Levels on one axis."""
+        return 1 << (self.bits // self.axes)
+
+    @property
+    def margin(self) -> float:
+        """Distance from a level to its decision boundary."""
+        return math.sqrt(3 / (self.axes * (self.size**2 - 1)))
+
+    @property
+    def a_max(self) -> float:
+        """The largest level."""
+        return (self.size - 1) * self.margin
+
+    def levels(self, like: Tensor) -> Tensor:
+        """Return the levels in rising order, with the type and device of the real `like`."""
+        return self.level(torch.arange(self.size, dtype=like.dtype, device=like.device))
+
+    def level(self, index: Tensor) -> Tensor:
+        """Return the levels with the given floating-point indices."""
+        return (index - (self.size - 1) / 2) * (2 * self.margin)
+
+    def index(self, x: Tensor) -> Tensor:
+        """Return the index of the level nearest to each real entry, as a float."""
+        half = self.size // 2
+        return (x * (0.5 / self.margin) - 0.5).round().clamp(-half, half - 1) + half
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """Return P_S(x), the level nearest to each real entry. Zero goes to the level above."""
+        half = self.size // 2
+        cell = (x.detach() * (0.5 / self.margin)).sub_(0.5).round_().clamp_(-half, half - 1)
+        return cell.add_(0.5).mul_(2 * self.margin)
+
+    def to_real(self, x: Tensor) -> Tensor:
+        """Turn `[..., K]` complex symbols into real entries."""
+        return x.real if self.axes == 1 else torch.cat([x.real, x.imag], -1)
+
+    def to_complex(self, x: Tensor) -> Tensor:
+        """Turn real entries into `[..., K]` complex symbols."""
+        if self.axes == 1:
+            return torch.complex(x, torch.zeros_like(x))
+        return torch.complex(*x.chunk(2, -1))
+
+    def labels(self, device: torch.device) -> Tensor:
+        """Return the bits of each level, `[levels, bits on an axis]`: a Gray code from the top."""
+        from_top = torch.arange(self.size - 1, -1, -1, device=device)
+        shifts = torch.arange(self.bits // self.axes - 1, -1, -1, device=device)
+        gray = (from_top ^ (from_top >> 1))[:, None] >> shifts & 1
+        gray[:, 1:] ^= 1  # TS 38.211 gives the outermost level a one in every bit after the sign
+        return gray.bool()
+
+    def interleave(self, per_entry: Tensor) -> Tensor:
+        """Turn `[..., entries, bits on an axis]` into `[..., K, bits]`, real and imaginary in turn."""
+        return torch.stack(per_entry.chunk(self.axes, -2), -1).flatten(-2)
+
+    def to_bits(self, x: Tensor) -> Tensor:
+        """Return the bits of the symbols nearest to the complex `x`, `[..., K, bits]`."""
+        index = self.index(self.to_real(x).nan_to_num()).long()
+        return self.interleave(self.labels(x.device)[index])
+
+    def from_bits(self, bits: Tensor) -> Tensor:
+        """Return the symbols that carry `[..., K, bits]` bits."""
+        labels = self.labels(bits.device)
+        per_entry = torch.cat([bits[..., axis :: self.axes] for axis in range(self.axes)], -2)
+        index = (per_entry.bool()[..., None, :] == labels).all(-1).float().argmax(-1)
+        return self.to_complex(self.level(index.float()))
+
+    def wrong(self, x: Tensor, sent: Tensor) -> Tensor:
+        """Return which complex estimates slice to another symbol than `sent`, or are NaN."""
+        parts = torch.view_as_real(x)
+        differs = self.nearest(parts) != self.nearest(torch.view_as_real(sent).to(parts.dtype))
+        return differs[..., 0] | differs[..., self.axes - 1]
+
+    def gaussian_logits(self, r: Tensor, variance: Tensor) -> Tensor:
+        """Return the log-likelihood of each level, up to a constant, for r = level + noise."""
+        floor = torch.finfo(r.dtype).eps ** 2
+        return (r[..., None] - self.levels(r)).square() / (
+            -2 * variance.clamp_min(floor)[..., None]
+        )
+
+    def posterior(self, r: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the variance of a level, given r = level + Gaussian noise."""
+        levels = self.levels(r).view(-1, *[1] * r.ndim)
+        floor = torch.finfo(r.dtype).eps ** 2
+        p = ((r - levels).square() / (-2 * variance.clamp_min(floor))).softmax(0)
+        mean = (p * levels).sum(0)
+        return mean, (p * (levels - mean).square()).sum(0)
+
+    def llr(self, logits: Tensor, *, max_log: bool = False) -> Tensor:
+        """Turn `[..., entries, levels]` log-likelihoods into `[..., K, bits]` of log P(1)/P(0)."""
+        reduce = torch.amax if max_log else torch.logsumexp
+        per_bit = [
+            reduce(logits[..., ones], -1) - reduce(logits[..., ~ones], -1)
+            for ones in self.labels(logits.device).T
+        ]
+        return self.interleave(torch.stack(per_bit, -1))
