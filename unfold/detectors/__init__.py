@@ -1,0 +1,1 @@
+"""MIMO detectors. All take `(y, h, noise_var)`; see `base.Detector`."""

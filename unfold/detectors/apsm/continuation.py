@@ -1,0 +1,33 @@
+"""Layers past the learned ones, with values for which the paper proves convergence.
+
+Its Remark 1 allows any finite prefix. After that, its proof asks for μ within (0, 2), a
+summable β, and a ρ that ends above the residual of the maximum-likelihood solution.
+"""
+
+from dataclasses import replace
+
+from unfold.apsm.sequences import LARGEST
+from unfold.detectors.schedule import Schedule
+from unfold.errors import MAX_LAYERS, one_of, whole_number
+
+DECAY = 0.9  # of β, as for the paper's APSM-L2
+GROWTH = 1.06  # of ρ, as in the paper
+
+
+def continued(schedule: Schedule, extra_layers: int) -> Schedule:
+    """Return `schedule` with `extra_layers` more layers."""
+    if not whole_number("extra_layers", extra_layers, 0, max(MAX_LAYERS - schedule.layers, 0)):
+        return schedule
+    one_of("algorithm for extra_layers", schedule.algorithm, ("apsm", "apsm_plus"))
+    last = {name: values[-1] for name, values in schedule.values.items()}
+    least_rho = 0.5 if schedule.options["rho_unit"] == "noise" else 5e-5
+    rho = [min(max(last["rho"], least_rho) * GROWTH, LARGEST)]
+    while len(rho) < extra_layers:
+        rho.append(min(rho[-1] * GROWTH, LARGEST))
+    constant = last | {"mu": 0.7, "gamma": 0.0, "cap": LARGEST}
+    tail = {name: [constant[name]] * extra_layers for name in last}
+    tail |= {
+        "beta": [min(last["beta"], 1) * DECAY**n for n in range(1, extra_layers + 1)],
+        "rho": rho,
+    }
+    return replace(schedule, values={name: [*schedule.values[name], *tail[name]] for name in last})

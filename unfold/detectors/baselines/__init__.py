@@ -1,0 +1,1 @@
+"""Detectors without learned values, one to a file."""

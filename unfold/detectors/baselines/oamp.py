@@ -1,0 +1,78 @@
+"""Orthogonal AMP (Ma and Ping, IEEE Access, 2017), with either of its two denoisers."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfold.detectors.gaussian import GaussianDetector
+from unfold.detectors.problem import Problem
+from unfold.errors import MAX_LAYERS, whole_number
+
+
+class LinearStep:
+    """r = x + γ W (y − Hx), where W is the LMMSE matrix for the error of x, scaled to tr(WH) = D.
+
+    One eigendecomposition of G serves every layer and vector.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        spectrum, self.basis = torch.linalg.eigh(problem.gram.nan_to_num(0, 0, 0))
+        self.spectrum = problem.resolvable(spectrum[:, None])
+        self.noise = problem.resolvable(problem.noise_var / 2)
+
+    def __call__(
+        self,
+        x: Tensor,
+        v: Tensor | None = None,
+        gamma: Tensor | float = 1,
+        theta: Tensor | float = 1,
+    ) -> tuple[Tensor, Tensor]:
+        """Return r and its error variance, in which θ takes the place of γ.
+
+        `v` is the error variance of x; by default it is estimated from the residual.
+        """
+        residual, q = self.problem.residual(x)
+        if v is None:
+            v = (residual - self.problem.antennas * self.problem.noise_var) / x.shape[-1]
+        v = v.clamp_min(1e-9)
+        w = 1 / (v * self.spectrum + self.noise)
+        w = w / (w * self.spectrum).mean(-1, keepdim=True)
+        r = x - gamma * ((q @ self.basis) * w) @ self.basis.mT
+        error = v * (1 - theta * w * self.spectrum).square()
+        return r, (error + theta**2 * self.noise * w.square() * self.spectrum).mean(
+            -1, keepdim=True
+        )
+
+
+class Oamp(GaussianDetector):
+    """The linear step, then x' = E[s | r]: "OAMP" as the literature on learned detectors has it."""
+
+    def __init__(self, modulation: str, layers: int = 10) -> None:
+        super().__init__(modulation)
+        self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
+
+    def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
+        step, x = LinearStep(problem), torch.zeros_like(problem.b)
+        for _ in range(self.layers):
+            r, t = step(x)
+            yield r, t
+            x, _ = self.constellation.posterior(r, t)
+
+
+class DivergenceFreeOamp(Oamp):
+    """Ma and Ping's own form: x' = (E[s | r] − a r) / (1 − a), with a the denoiser's mean slope."""
+
+    def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
+        step, x = LinearStep(problem), torch.zeros_like(problem.b)
+        v = torch.full_like(problem.energy, 1 / self.constellation.axes)
+        for _ in range(self.layers):
+            r, t = step(x, v)
+            yield r, t
+            mean, variance = self.constellation.posterior(r, t)
+            slope = variance.mean(-1, keepdim=True) / t
+            # With few users the slope can pass one, where the formula has no meaning: keep x.
+            valid = slope < 0.999
+            x = torch.where(valid, (mean - slope * r) / (1 - slope), x)
+            v = torch.where(valid, t * slope / (1 - slope), v)

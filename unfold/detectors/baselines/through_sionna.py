@@ -1,0 +1,86 @@
+"""What the detectors that Sionna implements have in common."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.detectors.base import Detector
+
+CHUNK_BYTES = 2**25
+
+
+class SionnaDetector(Detector):
+    """Runs a Sionna detector on one vector for each matrix, a bounded number at a time.
+
+    These detectors decide on symbols, so the estimate is a constellation point.
+    """
+
+    def __init__(self, modulation: str) -> None:
+        super().__init__(modulation)
+        self._blocks: dict[tuple[object, ...], Any] = {}
+
+    @abstractmethod
+    def build(self, users: int, **common: Any) -> Any:
+        """Return Sionna's detector. `common` holds its output, precision and device arguments."""
+
+    def working_bytes(self, antennas: int, users: int) -> int:
+        """Return about how large the largest array for one vector is."""
+        return 16 * antennas * max(antennas, users)
+
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        index = self._run(y, h, noise_var, soft=False)
+        shifts = torch.arange(self._symbol_bits - 1, -1, -1, device=y.device)
+        bits = (index[..., None] >> shifts & 1)[..., : self.constellation.bits]
+        x = self.constellation.from_bits(bits).to(y.dtype)
+        return x + 0 * (y.sum(-1, keepdim=True) + h.sum((1, 2), keepdim=True))  # NaN in, NaN out
+
+    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return self._run(y, h, noise_var, soft=True)[..., : self.constellation.bits]
+
+    @property
+    def _symbol_bits(self) -> int:
+        return self.constellation.bits
+
+    @property
+    def _alphabet(self) -> dict[str, Any]:
+        kind = "pam" if self._symbol_bits == 1 else "qam"
+        return {"constellation_type": kind, "num_bits_per_symbol": self._symbol_bits}
+
+    def _run(self, y: Tensor, h: Tensor, noise_var: Tensor, *, soft: bool) -> Tensor:
+        self.check_size(*h.shape[1:])
+        power = h.abs().square().mean((1, 2)) * h.shape[1]
+        info = torch.finfo(power.dtype)
+        power = power.masked_fill(power < info.tiny, 1)
+        noise_var = (noise_var / power).clamp_min(8 * info.eps)
+        y, h = y * power.rsqrt()[:, None, None], h * power.rsqrt()[:, None, None]
+        if self.constellation.axes == 1:
+            y = torch.cat([y.real, y.imag], -1).to(y.dtype)
+            h = torch.cat([h.real, h.imag], -2).to(h.dtype)
+            if self._symbol_bits == 2:  # over a real channel, QPSK is BPSK on each axis
+                y, h = y * (1 + 1j), h * 2**0.5
+        count, vectors, antennas = y.shape
+        users = h.shape[2]
+        block = self._block(users, y, soft=soft)
+        eye = torch.eye(antennas, dtype=y.dtype, device=y.device)
+        size = max(1, CHUNK_BYTES // self.working_bytes(antennas, users))
+        channel = torch.arange(count, device=y.device).repeat_interleave(vectors)
+        parts = [
+            block(part, h[which], noise_var[which, None, None] * eye)
+            for part, which in zip(y.flatten(0, 1).split(size), channel.split(size), strict=True)
+        ]
+        return torch.cat(parts).unflatten(0, (count, vectors))
+
+    def _block(self, users: int, y: Tensor, *, soft: bool) -> Any:
+        key = (users, y.dtype, y.device, soft)
+        if key not in self._blocks:
+            with torch.random.fork_rng():  # importing Sionna reseeds torch
+                self._blocks[key] = self.build(
+                    users,
+                    output="bit" if soft else "symbol",
+                    hard_out=not soft,
+                    precision="double" if y.dtype == torch.complex128 else "single",
+                    device=str(y.device),
+                )
+        return self._blocks[key]

@@ -1,0 +1,39 @@
+"""Detectors that describe each entry as the level sent plus Gaussian noise."""
+
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from unfold.detectors.base import Detector
+from unfold.detectors.problem import Problem
+
+
+class GaussianDetector(Detector):
+    """A subclass writes `iterate`; the estimate, the LLRs and the trace follow from it."""
+
+    @abstractmethod
+    def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield, for each layer, the real estimate r, `[B, V, D]`, and its error variance."""
+
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return self.constellation.to_complex(self._last(y, h, noise_var)[0])
+
+    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return self.constellation.llr(
+            self.constellation.gaussian_logits(*self._last(y, h, noise_var))
+        )
+
+    def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
+        for r, _ in self.iterate(Problem.of(y, h, noise_var, self.constellation)):
+            yield self.constellation.to_complex(r)
+
+    def denoised(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        """Return E[s | r] of the last layer, the output on which such networks are trained."""
+        return self.constellation.to_complex(
+            self.constellation.posterior(*self._last(y, h, noise_var))[0]
+        )
+
+    def _last(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        return deque(self.iterate(Problem.of(y, h, noise_var, self.constellation)), maxlen=1)[0]

@@ -1,0 +1,58 @@
+"""A schedule as NumPy's NPZ or MATLAB's MAT: a variable for each field, the provenance as JSON."""
+
+import io
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import algorithm_class
+from unfold.export.document import to_document
+from unfold.export.text import parse_json
+
+
+def write_npz(schedule: Schedule) -> bytes:
+    """Return the archive. It holds no pickle."""
+    out = io.BytesIO()
+    np.savez(out, **_variables(schedule))
+    return out.getvalue()
+
+
+def write_mat(schedule: Schedule) -> bytes:
+    """Return the MATLAB v5 file."""
+    from scipy.io import savemat
+
+    out = io.BytesIO()
+    savemat(out, _variables(schedule))
+    return out.getvalue()
+
+
+def read_npz(content: bytes) -> dict[str, Any]:
+    """Return the fields of an archive."""
+    with np.lib.npyio.NpzFile(io.BytesIO(content), allow_pickle=False) as archive:
+        return _fields(archive)
+
+
+def read_mat(content: bytes) -> dict[str, Any]:
+    """Return the fields of a MATLAB v5 file."""
+    from scipy.io import loadmat
+
+    return _fields(loadmat(io.BytesIO(content)))
+
+
+def _variables(schedule: Schedule) -> dict[str, Any]:
+    arrays = {name: np.array(values, float) for name, values in schedule.values.items()}
+    return to_document(schedule) | arrays | {"provenance": json.dumps(dict(schedule.provenance))}
+
+
+def _fields(variables: Mapping[str, Any]) -> dict[str, Any]:
+    lists = {
+        name: variables[name].ravel().tolist() for name in variables if not name.startswith("__")
+    }
+    sequences = algorithm_class(lists.get("algorithm", [None])[0]).domains
+    fields = {
+        name: x[0] if len(x) == 1 and name not in sequences else x for name, x in lists.items()
+    }
+    return fields | {"provenance": parse_json(fields.get("provenance", "{}"))}

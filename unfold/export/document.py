@@ -1,0 +1,73 @@
+"""The fields of a schedule file, whatever its format, and their validation."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import algorithm_class
+from unfold.errors import UnfoldError, check_version, one_of
+
+FORMAT_VERSION = 1
+UNUSED = {"none": ("beta", "tau"), "l2": ("tau",)}  # a file may leave these out
+
+
+def to_document(schedule: Schedule) -> dict[str, Any]:
+    """Return the fields, in the order in which files list them."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "algorithm": schedule.algorithm,
+        "modulation": schedule.modulation,
+        **schedule.options,
+        **{name: list(values) for name, values in schedule.values.items()},
+        **({} if schedule.llr is None else {"llr": list(schedule.llr)}),
+        "provenance": dict(schedule.provenance),
+    }
+
+
+def from_document(document: object) -> Schedule:
+    """Return the schedule that the fields describe. Case and outer spaces do not matter."""
+    if not isinstance(document, Mapping):
+        raise UnfoldError("This is not a schedule; pass the schedule.json of a training run.")
+    fields = unique((str(key).strip().lower(), _tidy(value)) for key, value in document.items())
+    check_version("schedule", fields.pop("format_version", None), FORMAT_VERSION)
+    model = algorithm_class(fields.pop("algorithm", None))
+    required = ["modulation", *model.option_names, *model.domains]
+    for key in fields:
+        one_of("field", key, [*required, "llr", "provenance"])
+    unused = [
+        name for name in UNUSED.get(str(fields.get("perturbation")), ()) if not fields.get(name)
+    ]
+    if isinstance(fields.get("mu"), list):
+        fields |= {name: [0.0] * len(fields["mu"]) for name in unused}
+    if missing := [name for name in required if name not in fields]:
+        raise UnfoldError(f"The schedule lacks {', '.join(missing)}; add it, or export it again.")
+    values = {name: fields[name] for name in model.domains}
+    for name, sequence in values.items():
+        if not isinstance(sequence, list):
+            raise UnfoldError(f"{name} is {sequence!r}; give a list with one value for each layer.")
+    if len({len(sequence) for sequence in values.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(sequence)}" for name, sequence in values.items())
+        raise UnfoldError(f"The lengths are unequal ({lengths}); give one value for each layer.")
+    provenance = fields.get("provenance") or {}
+    if not isinstance(provenance, Mapping):
+        raise UnfoldError("provenance is not a JSON object; correct it or remove it.")
+    options = {name: fields[name] for name in model.option_names}
+    schedule = Schedule(
+        model.algorithm, fields["modulation"], options, values, fields.get("llr"), provenance
+    )
+    model.from_schedule(schedule)  # the detector knows the ranges
+    return schedule
+
+
+def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs as a dictionary, and refuse a name that stands twice."""
+    fields: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in fields:
+            raise UnfoldError(f"The field {key} stands twice; remove one.")
+        fields[key] = value
+    return fields
+
+
+def _tidy(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value

@@ -1,0 +1,89 @@
+"""Turn a shipped name, a schedule file, a checkpoint or a run folder into a detector."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from unfold.detectors.apsm.continuation import continued
+from unfold.detectors.apsm.detector import Apsm
+from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import Unfolded, algorithm_class
+from unfold.errors import UnfoldError, one_of, suggestion
+from unfold.export import array_files, csv_file
+from unfold.export.checkpoint import read_checkpoint
+from unfold.export.document import from_document
+from unfold.export.text import decode, parse_json
+from unfold.resources import resource_folder
+
+MAX_FILE_BYTES = 2**28
+READERS: dict[str, Callable[[bytes], Any]] = {
+    ".json": lambda content: parse_json(decode(content)),
+    ".csv": csv_file.read,
+    ".tsv": csv_file.read,
+    ".txt": csv_file.read,
+    ".npz": array_files.read_npz,
+    ".mat": array_files.read_mat,
+    ".ckpt": lambda content: read_checkpoint(content)["unfold"]["schedule"],
+}
+
+
+def load(
+    source: str | os.PathLike[str],
+    *,
+    backend: str = "auto",
+    extra_layers: int = 0,
+    tolerance: float | None = None,
+) -> Unfolded:
+    """Return a trained detector.
+
+    Args:
+        source: a shipped name, a .json, .csv, .npz, .mat or .ckpt file, or a run folder.
+        backend: auto, native or torch. Only the APSM family has a choice.
+        extra_layers: how far to run past the learned layers, with values that converge.
+        tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
+    """
+    return build(continued(read_schedule(source), extra_layers), backend, tolerance)
+
+
+def build(schedule: Schedule, backend: str = "auto", tolerance: float | None = None) -> Unfolded:
+    """Return the detector of a schedule."""
+    model = algorithm_class(schedule.algorithm)
+    if issubclass(model, Apsm):
+        return model.from_schedule(schedule, backend=backend, tolerance=tolerance)
+    one_of("backend", backend, ("auto", "native", "torch"))
+    if tolerance is not None:
+        raise UnfoldError(f"{schedule.algorithm} has no stopping rule; leave out tolerance.")
+    return model.from_schedule(schedule)
+
+
+def shipped() -> dict[str, Path]:
+    """Return the schedules that come with the package, by name."""
+    return {path.stem: path for path in sorted(resource_folder("checkpoints").glob("*.json"))}
+
+
+def read_schedule(source: str | os.PathLike[str]) -> Schedule:
+    """Return the checked schedule that `source` names."""
+    path = shipped().get(source) if isinstance(source, str) else None
+    path = path or Path(source).expanduser()
+    path = path / "schedule.json" if path.is_dir() else path
+    if not path.is_file():
+        raise UnfoldError(
+            f"{path} does not exist.{suggestion(source, shipped())} "
+            f"Pass a file, or a shipped name: {', '.join(shipped())}."
+        )
+    try:
+        reader = READERS[one_of("file type", path.suffix.lower(), READERS)]
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise UnfoldError(
+                f"A schedule has at most {MAX_FILE_BYTES >> 20} MiB; pass another file."
+            )
+        try:
+            document = reader(path.read_bytes())
+        except UnfoldError:
+            raise
+        except Exception as error:  # the libraries raise almost anything for a damaged file
+            raise UnfoldError(f"It cannot be read ({error}); export it again.") from error
+        return from_document(document)
+    except UnfoldError as error:
+        raise UnfoldError(f"{path}: {error}") from None

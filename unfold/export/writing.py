@@ -1,0 +1,39 @@
+"""Write a schedule in the format that a file name asks for."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+
+from unfold.atomic import write_atomically
+from unfold.detectors.schedule import Schedule
+from unfold.errors import one_of
+from unfold.export import array_files, c_header, csv_file, onnx_model
+from unfold.export.document import to_document
+
+
+def _json(schedule: Schedule) -> str:
+    fields = (
+        f"{json.dumps(name)}: {json.dumps(value, indent=1 if name == 'provenance' else None)}"
+        for name, value in to_document(schedule).items()
+    )
+    return "{\n" + ",\n".join(fields) + "\n}\n"
+
+
+WRITERS: dict[str, Callable[[Schedule], str | bytes]] = {
+    ".json": _json,
+    ".csv": csv_file.write,
+    ".npz": array_files.write_npz,
+    ".mat": array_files.write_mat,
+    ".h": c_header.write,
+    ".onnx": onnx_model.write,
+}
+
+
+def render(schedule: Schedule, path: Path) -> str | bytes:
+    """Return what the file at `path` would hold."""
+    return WRITERS[one_of("file type", path.suffix.lower(), WRITERS)](schedule)
+
+
+def write_schedule(schedule: Schedule, path: Path) -> None:
+    """Write the file, atomically."""
+    write_atomically(path, render(schedule, path))
