@@ -1,0 +1,54 @@
+defaults:
+  - _common
+  - _self_
+  - data: uma
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+schedule: null # a shipped name, a file or a run folder; a list of them; or {label: file, ...}
+detectors: null # as [apsm_l1@50, lmmse, ep]; null is the untrained APSM and lmmse
+modulation: null # null is that of the schedule, or 16qam
+snr_db: [14, 18]
+split: test # val is for choosing between schedules
+
+vectors: 1 # on each channel in a batch; more of them share the work on the matrix
+target_errors: 1000 # a point ends when every detector has this many symbol errors
+min_vectors: 10000 # but not before this many vectors
+max_vectors: 100000 # and at this many in any case
+detail_vectors: 10000 # the first vectors also give the mutual information and the SER by layer
+
+backend: auto # auto, native or torch, for the APSM family
+device: cpu # any torch device
+extra_layers: 0 # past the learned ones, with values that converge
+tolerance: null # stop the APSM family once an iterate moves no further than this
+imports: [] # modules that define your own algorithms
+redraw: null # a results.json: draw its plots, and measure nothing
+
+link: uncoded # coded gives block error rates behind a 5G LDPC code
+coded:
+  rate: 0.75
+  ofdm_symbols: 24 # a codeword covers these on every subcarrier of a drop
+  drops: 200 # each carries one codeword for each user
+  decoder_iterations: 20
+
+hydra:
+  help:
+    template: |
+      Measure schedules and baselines on the same channels, symbols and noise.
+
+      Examples (installed, the command is unfold-evaluate):
+        python evaluate.py schedule=uma-16qam
+        python evaluate.py schedule=DIR/schedule.json 'detectors=[apsm_l1@50,lmmse,ep]' 'snr_db=[12,14,16]'
+        python evaluate.py 'schedule=[DIR1,DIR2]' data=file data.path=H.mat
+        python evaluate.py experiment=paper_fig3
+        python evaluate.py redraw=DIR/results.json
+
+      Detectors: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, box, lama, oamp, oamp_df, ep, kbest, ml.
+      name@n sets the layers, or the paths of kbest.
+      Data: uma, umi, rma, iid, kronecker, file.
+      Experiments: paper_fig1, paper_fig2, paper_fig3, compare, coded.
+
+      Set any of these keys, as key=value. docs/configuration.md explains them.
+
+      $CONFIG

@@ -1,0 +1,6 @@
+# One Slurm job for each run of a --multirun. Needs the slurm extra.
+defaults: [submitit_slurm, _self_]
+timeout_min: 120
+cpus_per_task: 8
+mem_gb: 8
+partition: null

@@ -1,0 +1,42 @@
+defaults:
+  - _common
+  - _self_
+  - data: uma
+  - model: apsm_l1
+  - training: two_stage
+  - trainer: cpu
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+modulation: 16qam # bpsk, qpsk, 16qam, 64qam or 256qam
+
+test: # the closing table; evaluate.yaml describes the keys
+  snr_db: [14, 18]
+  seed: ${seed}
+  vectors: 4
+  target_errors: 1000
+  min_vectors: 40000
+  max_vectors: 120000
+  detail_vectors: 0
+
+hydra:
+  help:
+    template: |
+      Train an unfolded MIMO detector, export its schedule, and compare it on test drops.
+
+      Examples (installed, the command is unfold-train):
+        python train.py                                  APSM-L1, 50 layers, on 3GPP UMa
+        python train.py experiment=quick                 half a minute, on iid channels
+        python train.py model=apsm_plus model.layers=30 'training.snr_db=[10,16]'
+        python train.py training=backprop                one stage alone; or training=smoothed
+        python train.py data=file data.path=H.mat        your own channels
+        python train.py resume=DIR                       go on with a stopped run
+        python train.py --multirun seed=0,1,2            a sweep
+
+      Choose from these groups, as group=option:
+
+      $APP_CONFIG_GROUPS
+      Set any of these keys, as key=value. docs/configuration.md explains them.
+
+      $CONFIG

@@ -1,0 +1,3 @@
+# The smoothed gradient alone.
+defaults: [two_stage, _self_]
+backprop: {steps: 0}

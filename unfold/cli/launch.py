@@ -1,0 +1,107 @@
+"""Start a Hydra program, and turn bad input into one short message."""
+
+import logging
+import os
+import re
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import hydra
+import yaml
+from hydra.errors import HydraException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from unfold.errors import UnfoldError, suggestion
+from unfold.resources import resource_folder
+
+PATH_KEYS = ("run_dir", "resume", "redraw", "schedule", "data.path", "data.cache_dir", "data.key")
+
+
+def launch(name: str, task: Callable[[DictConfig], None]) -> None:
+    """Run `task` on conf/`name`.yaml and the command line."""
+    sweep = bool({"-m", "--multirun"} & set(sys.argv))
+    sys.argv[1:] = [quote_paths(argument, sweep=sweep) for argument in sys.argv[1:]]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # let exceptions through, to be reported here
+    with short_errors():
+        try:
+            hydra.main(str(resource_folder("conf")), name, version_base="1.3")(task)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise UnfoldError(_explain(error)) from None
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    """Exit with a message, and no traceback, on bad input or a signal."""
+    handler = logging.StreamHandler()
+    logging.getLogger("unfold").addHandler(handler)
+    logging.getLogger("unfold").setLevel(logging.INFO)
+    logging.getLogger("unfold").propagate = False
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    except (UnfoldError, OSError, MemoryError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(1) from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
+
+
+def quote_paths(argument: str, *, sweep: bool) -> str:
+    """Quote the value of a path key, because Hydra's grammar refuses accents and brackets."""
+    key, _, value = argument.partition("=")
+    if key not in PATH_KEYS or value in ("", "null") or value[0] in "'\"{" or "${" in value:
+        return argument
+    listed = value[0] + value[-1] == "[]"
+    if not listed and not sweep:
+        return f"{key}={_quoted(value)}"
+    if re.search("['\"]", value):
+        return argument
+    items = ",".join(
+        _quoted(item.strip()) for item in (value[1:-1] if listed else value).split(",") if item
+    )
+    return f"{key}=[{items}]" if listed else f"{key}={items}"
+
+
+def _quoted(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + (match[2] and "\\'"), text)
+    return f"'{escaped}'"
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise SystemExit(143)
+
+
+def _explain(error: Exception) -> str:
+    message = str(error).split("Config search path")[0].split("See https://")[0].strip()
+    if match := re.search(r"Could not override '([^']+)'", message):
+        key = match[1]
+        others = set(_known_keys()) - {key}
+        hint = (
+            " It belongs to another command or group choice."
+            if key in set(_known_keys())
+            else suggestion(key, others)
+        )
+        return f"Unknown key {key}.{hint} --help lists the keys."
+    if type(error).__name__ == "OverrideParseException":
+        return f"Cannot parse {getattr(error, 'override', '')!r}; write key=value, with lists as 'key=[a,b]'."
+    return " ".join(message.split())
+
+
+def _known_keys() -> Iterator[str]:
+    def walk(tree: Any, prefix: str) -> Iterator[str]:
+        for key, value in tree.items() if isinstance(tree, dict) else ():
+            if key not in ("defaults", "hydra"):
+                yield prefix + key
+                yield from walk(value, f"{prefix}{key}.")
+
+    root = resource_folder("conf")
+    yield from ("data", "model", "training", "trainer", "experiment")
+    for path in [*root.glob("*.yaml"), *root.glob("[dmt]*/*.yaml")]:
+        yield from walk(
+            yaml.safe_load(path.read_text("utf-8")),
+            "" if path.parent == root else f"{path.parent.name}.",
+        )

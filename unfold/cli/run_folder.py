@@ -1,0 +1,125 @@
+"""Give each run a folder of its own, or find the one to resume."""
+
+import itertools
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+
+from unfold.atomic import write_atomically
+from unfold.cli.config import Config
+from unfold.errors import UnfoldError, check_version
+
+FORMAT_VERSION = 1
+
+
+def overrides() -> dict[str, str]:
+    """Return the overrides on the command line, by key."""
+    return {text.partition("=")[0].lstrip("+~"): text for text in HydraConfig.get().overrides.task}
+
+
+def command(name: str, *arguments: object) -> str:
+    """Return a command line for train, evaluate or export, in the way that this one was started."""
+    from_checkout = sys.argv[0].endswith(("train.py", "evaluate.py"))
+    if not from_checkout:
+        program = [f"unfold-{name}"]
+    elif name == "export":
+        program = [tool("unfold-export")]
+    else:
+        program = [tool("python"), str(Path(sys.argv[0]).with_name(f"{name}.py"))]
+    return shlex.join([*program, *map(str, arguments)])
+
+
+def tool(name: str) -> str:
+    """Return a program of this environment as the user can type it, activated or not."""
+    path = Path(sys.executable).with_name(name)
+    return str(path.relative_to(Path.cwd())) if path.is_relative_to(Path.cwd()) else name
+
+
+def stored_config(config: Config) -> Config:
+    """Return the config of the run to resume, which the command line may repeat but not change."""
+    folder = Path(str(config["resume"])).expanduser()
+    try:
+        stored = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+    except (OSError, ValueError, yaml.YAMLError):
+        stored = None
+    if not isinstance(stored, dict) or stored.keys() - {"format_version"} != config.keys():
+        raise UnfoldError(
+            f"{folder} has no config.yaml of this command; resume the folder of such a run."
+        )
+    check_version("run folder", stored.pop("format_version", None), FORMAT_VERSION)
+    for key, text in overrides().items():
+        if key == "run_dir" and Path(config[key]).resolve() != folder.resolve():
+            raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
+        if key not in ("resume", "run_dir", "schedule") and _at(config, key) != _at(stored, key):
+            raise UnfoldError(f"{text} differs from the run in {folder}; pass resume alone.")
+    return stored | {"resume": str(folder), "run_dir": str(folder)}
+
+
+def chosen_folder(config: Config) -> Path:
+    """Return the folder that the config asks for. A sweep's jobs are numbered inside its own."""
+    hydra = HydraConfig.get()
+    in_sweep = hydra.mode == RunMode.MULTIRUN and not config["resume"]
+    return Path(hydra.runtime.output_dir if in_sweep else config["run_dir"]).expanduser()
+
+
+def is_shared(config: Config) -> bool:
+    """Tell whether processes that start apart arrive at the same folder."""
+    return (
+        bool(config["resume"])
+        or "run_dir" in overrides()
+        or HydraConfig.get().mode == RunMode.MULTIRUN
+    )
+
+
+@contextmanager
+def run_folder(name: str, config: Config) -> Iterator[Path]:
+    """Claim the folder. If the run stops, say how to go on, or leave nothing if nothing was done."""
+    folder = chosen_folder(config)
+    if not config["resume"]:
+        folder = _claim(folder, renumber=not is_shared(config))
+        stored = {"format_version": FORMAT_VERSION} | config | {"run_dir": str(folder)}
+        write_atomically(
+            folder / "config.yaml", yaml.safe_dump(stored, sort_keys=False, allow_unicode=True)
+        )
+    try:
+        yield folder
+    except BaseException as error:
+        untouched = [path.name for path in folder.iterdir()] == ["config.yaml"]
+        if isinstance(error, UnfoldError) and untouched and not config["resume"]:
+            (folder / "config.yaml").unlink()
+            folder.rmdir()
+        else:
+            print(f"\nStopped. To go on: {command(name, f'resume={folder}')}", file=sys.stderr)
+        raise
+
+
+def _claim(folder: Path, *, renumber: bool) -> Path:
+    for number in itertools.count(2) if renumber else [0]:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not any(folder.iterdir()):
+                (folder / "config.yaml").touch(exist_ok=False)
+                return folder
+        except FileExistsError:
+            pass
+        except OSError as error:
+            raise UnfoldError(
+                f"Cannot create {folder}: {error.strerror}. Choose another run_dir."
+            ) from None
+        if renumber:
+            folder = folder.with_name(f"{folder.name.partition('+')[0]}+{number}")
+    raise UnfoldError(
+        f"{folder} exists and is not empty; choose another run_dir, or pass resume={folder}."
+    )
+
+
+def _at(config: object, key: str) -> object:
+    for part in key.split("."):
+        config = config.get(part) if isinstance(config, dict) else None
+    return config

@@ -1,0 +1,1 @@
+"""Monte Carlo error rates, their intervals, tables and plots."""

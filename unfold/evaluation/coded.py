@@ -1,0 +1,114 @@
+"""Block error rates behind Sionna's 5G LDPC decoder.
+
+In each drop, every user sends one interleaved codeword over all of the drop's matrices (its
+subcarriers) and `ofdm_symbols` uses of each. The receiver detects once and decodes once.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from unfold.channels.link import Batch, transmit
+from unfold.channels.source import ChannelSet, Source
+from unfold.constellation import Constellation
+from unfold.detectors.base import Detector
+from unfold.errors import UnfoldError
+from unfold.evaluation.intervals import Tally
+from unfold.evaluation.monte_carlo import Row, lost_information, point_rng, timed
+from unfold.evaluation.settings import Coded, MonteCarlo
+
+CHUNK_VECTORS = 2500
+
+
+class Code:
+    """Maps information bits `[drops, K, k]` to symbols `[drops · subcarriers, V, K]`, and LLRs back."""
+
+    def __init__(self, settings: Coded, constellation: Constellation, subcarriers: int) -> None:
+        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+        self.grid = (subcarriers, settings.ofdm_symbols, constellation.bits)
+        self.n = subcarriers * settings.ofdm_symbols * constellation.bits
+        self.k = round(self.n * settings.rate)
+        try:
+            self.encoder = LDPC5GEncoder(self.k, self.n, device="cpu")
+        except ValueError as error:
+            raise UnfoldError(
+                f"There is no 5G LDPC code with k={self.k} and n={self.n} ({error}); "
+                "change coded.ofdm_symbols or coded.rate."
+            ) from None
+        self.decoder = LDPC5GDecoder(
+            self.encoder, num_iter=settings.decoder_iterations, device="cpu"
+        )
+        self.order = torch.from_numpy(np.random.default_rng(0).permutation(self.n))
+
+    def encode(self, message: Tensor) -> Tensor:
+        """Return the bits of each symbol, `[drops · subcarriers, V, K, bits]`."""
+        bits: Tensor = self.encoder(message)[..., self.order].unflatten(-1, self.grid)
+        return bits.permute(0, 2, 3, 1, 4).flatten(0, 1).bool()
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """Return the information bits."""
+        by_user = (
+            llr.nan_to_num(0).unflatten(0, (-1, self.grid[0])).permute(0, 3, 1, 2, 4).flatten(2)
+        )
+        message: Tensor = self.decoder(by_user[..., self.order.argsort()])
+        return message
+
+
+@torch.no_grad()
+def measure_coded(
+    detectors: Mapping[str, Detector],
+    source: Source,
+    channels: ChannelSet,
+    settings: MonteCarlo,
+    coded: Coded,
+    snr_db: float,
+) -> list[Row]:
+    """Return a row for each detector. All see the same codewords, channels and noise."""
+    constellation = next(iter(detectors.values())).constellation
+    code = Code(coded, constellation, channels.per_drop)
+    per_drop = channels.per_drop * coded.ofdm_symbols
+    size = max(1, CHUNK_VECTORS // per_drop)
+    blocks = {name: Tally(min(channels.drops, coded.drops), channels.users) for name in detectors}
+    seconds, lost = defaultdict[str, float](float), defaultdict[str, float](float)
+    for chunk, start in enumerate(
+        tqdm(range(0, coded.drops, size), desc=f"{snr_db:g} dB", leave=False)
+    ):
+        rng = point_rng(settings.seed, snr_db, chunk)
+        drops = np.arange(start, min(start + size, coded.drops)) % channels.drops
+        matrices = channels.read(
+            drops.repeat(channels.per_drop), np.tile(np.arange(channels.per_drop), len(drops))
+        )
+        message = torch.from_numpy(
+            rng.integers(2, size=(len(drops), channels.users, code.k))
+        ).float()
+        bits = code.encode(message)
+        sent = transmit(source, matrices, constellation.from_bits(bits), snr_db, rng)
+        batch = Batch(*(x.to(settings.device) for x in sent))
+        for name, detector in detectors.items():
+            if chunk == 0:  # the first call pays for imports
+                detector.llr(batch.y[:1, :1], batch.h[:1], batch.noise_var[:1])
+            llr, took = timed(detector.llr, batch)
+            blocks[name].add(
+                drops, (code.decode(llr) != message).any(-1).sum(-1, keepdim=True).numpy()
+            )
+            seconds[name] += took
+            lost[name] += lost_information(llr, bits)
+    return [
+        {
+            "detector": name,
+            "snr_db": snr_db,
+            **tally.summary("bler"),
+            "blocks": tally.chances,
+            "errors": tally.errors,
+            "code_n": code.n,
+            "code_k": code.k,
+            "seconds_per_vector": seconds[name] / (coded.drops * per_drop),
+            "mutual_information": 1 - lost[name] / (tally.chances * code.n),
+        }
+        for name, tally in blocks.items()
+    ]

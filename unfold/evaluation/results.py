@@ -1,0 +1,100 @@
+"""results.json and results.csv."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, Self
+
+from unfold.atomic import write_atomically
+from unfold.errors import UnfoldError, check_version
+from unfold.export.text import cell, decode, parse_json
+
+FORMAT_VERSION = 1
+TARGETS = {"ser": (1e-2, 1e-3), "bler": (1e-1, 1e-2)}
+Row = dict[str, Any]
+
+
+@dataclass
+class Results:
+    """The rows of an evaluation, and all else that its plots need."""
+
+    rows: list[Row] = field(default_factory=list)
+    schedules: dict[str, dict[str, Any]] = field(default_factory=dict)
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def rate(self) -> str:
+        """The error rate that the rows hold: "ser", or "bler" for a coded link."""
+        return "bler" if self.rows and "bler" in self.rows[0] else "ser"
+
+    def required_snr_db(self) -> dict[str, dict[str, float | None]]:
+        """Return the SNR at which each detector reaches each target, where two points enclose it."""
+        return {
+            name: {
+                f"{target:g}": _crossing(rows, self.rate, target) for target in TARGETS[self.rate]
+            }
+            for name, rows in by_detector(self.rows).items()
+        }
+
+    def write(self, folder: Path) -> None:
+        """Write both files."""
+        document = {
+            "format_version": FORMAT_VERSION,
+            "required_snr_db": self.required_snr_db(),
+        } | asdict(self)
+        write_atomically(folder / "results.json", json.dumps(document, indent=1) + "\n")
+        out = io.StringIO()
+        table = csv.writer(out, lineterminator="\n")
+        columns = [name for name in self.rows[0] if name != "ser_by_layer"]
+        table.writerows([columns, *([cell(row[name]) for name in columns] for row in self.rows)])
+        write_atomically(folder / "results.csv", out.getvalue())
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Read a results.json."""
+        try:
+            document = parse_json(decode(path.read_bytes()))
+            document = document if isinstance(document, dict) else {}
+            check_version("results file", document.get("format_version"), FORMAT_VERSION)
+            results = cls(
+                **{name: document[name] for name in cls.__dataclass_fields__ if name in document}
+            )
+            if not isinstance(results.rows, list) or not results.rows:
+                raise UnfoldError("It has no rows; pass the results.json of an evaluation.")
+            needed = {
+                "detector",
+                "snr_db",
+                "errors",
+                *(results.rate + end for end in ("", "_low", "_high")),
+            }
+            if not all(isinstance(row, dict) and needed <= row.keys() for row in results.rows):
+                raise UnfoldError(f"Every row needs {', '.join(sorted(needed))}; evaluate again.")
+        except OSError as error:
+            raise UnfoldError(
+                f"Cannot read {path}: {error.strerror}. Pass a results.json."
+            ) from None
+        except UnfoldError as error:
+            raise UnfoldError(f"{path}: {error}") from None
+        return results
+
+
+def by_detector(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    """Return each detector's rows by rising SNR."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row["detector"], []).append(row)
+    return {name: sorted(group, key=lambda row: row["snr_db"]) for name, group in groups.items()}
+
+
+def _crossing(rows: list[Row], rate: str, target: float) -> float | None:
+    """Interpolate the log of the rate. A point without errors enters with its upper bound."""
+    points = [(row["snr_db"], row[rate] or row[f"{rate}_high"]) for row in rows]
+    for (left, above), (right, below) in pairwise(points):
+        if above >= target > below:
+            return float(left + (right - left) * math.log(above / target) / math.log(above / below))
+    return None

@@ -1,0 +1,59 @@
+"""Two estimates of the gradient. Each returns a loss whose `backward` delivers its estimate."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfold.detectors.unfolded import Stabilisers, Unfolded
+from unfold.training.data import Step
+from unfold.training.settings import Backprop, Smoothed
+
+MSE_FLOOR = 0.02  # in squared margins: a vector this close is right, and gains nothing from more
+
+
+def backprop_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
+    """Return the mean over vectors of log(MSE + floor), so that hopeless vectors do not dominate."""
+    y, h, noise_var, s = step.batch
+    x = detector.training_estimate(
+        y, h, noise_var, Stabilisers(settings.signal_clip, settings.taper)
+    )
+    mse = detector.constellation.to_real(x - s).square().mean(-1)
+    if settings.loss == "mse":
+        return mse.mean()
+    return (mse + MSE_FLOOR * detector.constellation.margin**2).log().mean()
+
+
+def smoothed_loss(detector: Unfolded, step: Step, settings: Smoothed) -> Tensor:
+    """Return the loss of the exact detector, with the gradient of its Gaussian smoothing.
+
+    This is antithetic evolution strategies (Metz et al., arXiv:2111.05803). It needs only forward
+    passes, so chaos in the iteration does it no harm. The loss is the log of the mean of √SER over
+    the vectors; the root makes it count wrong vectors as well as wrong symbols.
+    """
+    y, h, noise_var, s = step.batch
+    generator = torch.Generator().manual_seed(step.seed)
+    parameters = dict(detector.named_parameters())
+    noise = {
+        name: torch.randn(settings.pairs, *value.shape, generator=generator).to(value)
+        for name, value in parameters.items()
+    }
+    with torch.no_grad():
+        population = {
+            name: value + settings.sigma * torch.cat([noise[name], -noise[name]])
+            for name, value in parameters.items()
+        }
+        x = detector.population_estimate(population, y, h, noise_var)
+        roots = detector.constellation.wrong(x, s).float().mean(-1).sqrt().mean(-1)
+        weights = (settings.snr_weight * step.snr_db / 10 * math.log(10)).softmax(0)
+        losses = (roots @ weights + 1 / s.shape[:2].numel()).log()
+        losses = losses + 0 * x.real.sum()  # a diverged member makes this a step to skip
+        plus, minus = losses.chunk(2)
+        gains = (plus - minus) / ((plus - minus).square().mean().sqrt() + 1e-12) / settings.pairs
+    slope = torch.stack(
+        [
+            (torch.tensordot(gains, noise[name], 1) * value).sum()
+            for name, value in parameters.items()
+        ]
+    )
+    return losses.mean() + (slope - slope.detach()).sum()

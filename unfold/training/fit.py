@@ -1,0 +1,128 @@
+"""Run the stages in a run folder, from the start or from its last checkpoint."""
+
+import logging
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
+
+from unfold.atomic import write_atomically
+from unfold.detectors.apsm.detector import Apsm
+from unfold.detectors.schedule import Schedule
+from unfold.errors import UnfoldError
+from unfold.export.checkpoint import checkpoint_bytes, read_checkpoint
+from unfold.export.document import from_document, to_document
+from unfold.export.reading import build
+from unfold.export.writing import write_schedule
+from unfold.training.board import Board
+from unfold.training.checkpoints import AtomicCheckpoints, SaveRounds
+from unfold.training.data import MimoData
+from unfold.training.module import Unfolding
+from unfold.training.processes import launched_outside
+from unfold.training.progress_bar import StageBars
+from unfold.training.settings import Machines
+from unfold.training.soft import fit_llr_curve
+
+# At import, so that the processes that DDP starts are quiet too.
+for _name in ("lightning.pytorch", "lightning.fabric"):
+    logging.getLogger(_name).setLevel(logging.WARNING)
+warnings.filterwarnings("ignore", category=PossibleUserWarning)
+warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
+
+
+def fit(module: Unfolding, data: MimoData, machines: Machines, folder: Path) -> None:
+    """Run the gradient stages. They leave best.ckpt and last.ckpt."""
+    if (folder / "last.ckpt").exists():
+        module.restore(_read(folder / "last.ckpt"))
+    rounds = len(module.rounds) - module.progress.rounds
+    trainer = _trainer(machines, folder, rounds, module.provenance["config"])
+    data.setup()  # once, before other processes ask for the same drops
+    try:
+        if rounds:
+            trainer.fit(module, datamodule=data)
+    except SIGTERMException:
+        raise SystemExit(143) from None
+    except ProcessRaisedException as error:
+        _, found, message = str(error).strip().rpartition("UnfoldError: ")
+        if not found:
+            raise
+        raise UnfoldError(message) from None
+    except ProcessExitedException as error:
+        raise UnfoldError(f"Training stopped: {error}.") from None
+
+
+def export(data: MimoData, folder: Path, backend: str) -> Schedule:
+    """Calibrate the LLRs of best.ckpt, and write the result to it and to schedule.json."""
+    checkpoint = _read(folder / "best.ckpt")
+    schedule = from_document(checkpoint["unfold"]["schedule"])
+    detector = build(schedule, backend)
+    if isinstance(detector, Apsm) and data.settings.soft.channels:
+        schedule = replace(schedule, llr=fit_llr_curve(detector, data))
+        checkpoint["unfold"]["schedule"] = to_document(schedule)
+        write_atomically(folder / "best.ckpt", checkpoint_bytes(checkpoint))
+    write_schedule(schedule, folder / "schedule.json")
+    return schedule
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return read_checkpoint(path.read_bytes())
+    except (UnfoldError, OSError) as error:
+        raise UnfoldError(
+            f"{path}: {error} To repeat the run, delete last.ckpt and resume."
+        ) from None
+
+
+class _ShareThreads(Callback):
+    """Gives each process that DDP starts its share of the parent's threads."""
+
+    def __init__(self, processes: int) -> None:
+        self.threads = max(1, torch.get_num_threads() // processes)
+
+    def setup(self, *_: Any, **__: Any) -> None:
+        torch.set_num_threads(self.threads)
+
+
+def _trainer(machines: Machines, folder: Path, rounds: int, config: dict[str, Any]) -> Trainer:
+    callbacks = [StageBars(), Board(folder / "tensorboard", config), SaveRounds(folder)]
+    plugins: list[Any] = [AtomicCheckpoints()]
+    if launched_outside():
+        strategy = "ddp"
+    else:
+        # Plain "ddp" would run the command line again in each process, and with it a whole sweep.
+        strategy = "ddp_spawn" if machines.devices > 1 else "auto"
+        callbacks.append(_ShareThreads(machines.devices))
+        plugins.append(LightningEnvironment())
+        if machines.num_nodes > 1:
+            raise UnfoldError(
+                "Several nodes need Slurm or torchrun; otherwise set trainer.num_nodes=1."
+            )
+        os.environ.pop("MASTER_PORT", None)  # the previous job of a sweep left its own
+    try:
+        return Trainer(
+            accelerator=machines.accelerator,
+            devices=machines.devices,
+            num_nodes=machines.num_nodes,
+            strategy=strategy,
+            max_epochs=rounds,
+            callbacks=callbacks,
+            plugins=plugins,
+            default_root_dir=folder,
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+            inference_mode=False,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise UnfoldError(f"{str(error).splitlines()[0]} Use trainer=cpu.") from None

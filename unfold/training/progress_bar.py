@@ -1,0 +1,44 @@
+"""One progress bar for each stage."""
+
+from typing import Any
+
+from lightning import Callback, Trainer
+from tqdm.auto import tqdm
+
+
+class StageBars(Callback):
+    """Shows the steps of a stage, the best validation SER so far, and skipped steps."""
+
+    def __init__(self) -> None:
+        self.bar: tqdm[Any] | None = None
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        stage, steps = module.round
+        if self.bar is None:
+            total = module.settings.stages[stage].steps
+            hidden = not trainer.is_global_zero
+            self.bar = tqdm(
+                desc=stage,
+                total=total,
+                initial=steps.start,
+                unit="step",
+                disable=hidden,
+                mininterval=0.5,
+            )
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        assert self.bar is not None
+        self.bar.update()
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        assert self.bar is not None
+        progress = module.progress
+        skipped = f", {progress.skipped} steps skipped" if progress.skipped else ""
+        self.bar.set_postfix_str(f"best val SER {progress.best_score:.3g}{skipped}", refresh=False)
+        if module.ended_stage:
+            self.on_exception()
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+        self.bar = None

@@ -1,0 +1,114 @@
+"""How a detector is trained. conf/training and conf/trainer describe each key."""
+
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from unfold.errors import check_memory
+from unfold.settings import Decibels, Settings
+
+Count = Annotated[int, Field(ge=1, le=10**6)]
+
+
+def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] > ends[1]:
+        raise ValueError("give the lower end first.")
+    return ends
+
+
+SnrRange = Annotated[tuple[Decibels, Decibels], AfterValidator(_rising)]
+
+
+class Stage(Settings):
+    """What both gradient stages have."""
+
+    steps: Annotated[int, Field(ge=0, le=10**7)]
+    channels: Count
+    lr: Annotated[float, Field(gt=0, le=100)]
+
+
+class Backprop(Stage):
+    """Stabilised backpropagation."""
+
+    signal_clip: NonNegativeFloat
+    taper: bool
+    loss: Literal["log_mse", "mse"]
+
+
+class Smoothed(Stage):
+    """The smoothed gradient."""
+
+    pairs: Annotated[int, Field(ge=1, le=10**4)]
+    sigma: PositiveFloat
+    snr_weight: Annotated[float, Field(ge=0, le=10)]
+
+
+class Soft(Settings):
+    """The calibration of the LLRs."""
+
+    channels: Annotated[int, Field(ge=0, le=10**7)]
+    snr_db: SnrRange | None
+
+
+class Round(NamedTuple):
+    """The steps of a stage between two validations."""
+
+    stage: str
+    steps: range
+
+
+class Training(Settings):
+    """The three stages, and the data that they see."""
+
+    snr_db: SnrRange
+    vectors: Count
+    backprop: Backprop
+    smoothed: Smoothed
+    soft: Soft
+    validate_every: Count
+    val_channels: Count
+    val_points: Annotated[int, Field(ge=1, le=100)]
+    max_skipped: Count
+
+    @model_validator(mode="after")
+    def _has_steps(self) -> Self:
+        if not self.backprop.steps + self.smoothed.steps:
+            raise ValueError("both stages have 0 steps; raise backprop.steps or smoothed.steps.")
+        return self
+
+    @property
+    def stages(self) -> dict[str, Stage]:
+        """The gradient stages, in order."""
+        return {"backprop": self.backprop, "smoothed": self.smoothed}
+
+    def rounds(self) -> list[Round]:
+        """Return the whole run."""
+        return [
+            Round(name, range(start, min(start + self.validate_every, stage.steps)))
+            for name, stage in self.stages.items()
+            for start in range(0, stage.steps, self.validate_every)
+        ]
+
+    def check_size(self, antennas: int, users: int, layers: int) -> None:
+        """Refuse batches that pass the memory limit."""
+        data = 8 * (antennas * users + self.vectors * (antennas + users))
+        estimates = 8 * self.vectors * users
+        tape = estimates * layers if self.backprop.steps else 0
+        population = 2 * self.smoothed.pairs * estimates if self.smoothed.steps else 0
+        for key, size in {
+            "backprop.channels": self.backprop.channels * (data + tape),
+            "smoothed.channels": self.smoothed.channels * (data + population),
+            "val_channels": self.val_channels * self.val_points * data,
+        }.items():
+            check_memory(
+                "A batch", size, f"Lower training.{key}, training.vectors or model.layers."
+            )
+
+
+class Machines(Settings):
+    """Where Lightning runs."""
+
+    accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
+    devices: Annotated[int, Field(ge=1, le=256)]
+    num_nodes: Annotated[int, Field(ge=1, le=4096)]
+    strategy: Literal["auto", "ddp", "ddp_spawn"]
