@@ -38,6 +38,7 @@ template <class T> struct Channel {
   const Index size, stride;
   Index loaded = -1;
   const T *h = nullptr;
+  const char *ahead = nullptr;  // the next channel comes in from memory while this G is formed
   T *padded, *gram, *inverse, *matched, scale = 1;
 
   Channel(const Job &job, Arena &arena)
@@ -49,7 +50,9 @@ template <class T> struct Channel {
   // Writes C SIMD vectors of H^H a, from entry `first` on, for R adjacent complex columns a.
   template <Index R, Index C> INLINE void correlate(const T *a, Index step, Index first, T *out) {
     V sum[2 * R][C] = {};
+    const char *next = ahead;
     for (Index n = 0; n < job.antennas; n++, a += step) {
+      if (R > 1) __builtin_prefetch(next += 16, 0, 2);
 #pragma GCC unroll 8
       for (Index c = 0; c < C; c++) {
         V row;
@@ -58,6 +61,7 @@ template <class T> struct Channel {
         for (Index r = 0; r < 2 * R; r++) sum[r][c] += a[r] * row;
       }
     }
+    ahead = next;
     for (Index r = 0; r < R; r++)
       for (Index c = 0; c < C; c++) {
         V swapped, sign;
@@ -72,6 +76,7 @@ template <class T> struct Channel {
     loaded = channel;
     const Index users = job.users;
     h = static_cast<const T *>(job.h) + channel * job.antennas * 2 * users;
+    ahead = reinterpret_cast<const char *>(h + job.antennas * 2 * users);
     if (stride != 2 * users) {
       for (Index n = 0; n < job.antennas; n++)
         memcpy(padded + n * stride, h + n * 2 * users, 2 * users * sizeof(T));
