@@ -8,7 +8,15 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 NATIVE = Path("unfold/detectors/apsm/native")
-FLAGS = ["-std=c++17", "-O3", "-funroll-loops", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"]
+FLAGS = [
+    "-std=c++17",
+    "-O3",
+    "-funroll-loops",
+    "-g0",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-Wno-psabi",
+]
 INSTRUCTION_SETS = {"baseline": ["-DWITH_DETECTION"]}
 if any(name in sysconfig.get_platform() for name in ("x86_64", "amd64")):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]

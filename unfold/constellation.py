@@ -88,7 +88,7 @@ class Constellation:
         return gray.bool()
 
     def interleave(self, per_entry: Tensor) -> Tensor:
-        """Turn `[..., entries, bits on an axis]` into `[..., K, bits]`, real and imaginary in turn."""
+        """Turn `[..., entries, bits on an axis]` into `[..., K, bits]`, the axes in turn."""
         return torch.stack(per_entry.chunk(self.axes, -2), -1).flatten(-2)
 
     def to_bits(self, x: Tensor) -> Tensor:

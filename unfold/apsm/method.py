@@ -43,7 +43,7 @@ def polyak_length(theta: Tensor, g_squared: Tensor) -> Tensor:
 
 
 def iterate(x: Tensor, iterations: Iterable[Iteration]) -> Iterator[Tensor]:
-    """Yield x₁, x₂, … from x₀ = `x`. The iterations may arrive one by one, as in an online filter."""
+    """Yield x₁, x₂, … from x₀ = `x`. The iterations may arrive one by one, as in a filter."""
     for iteration in iterations:
         x = iteration(x)
         yield x

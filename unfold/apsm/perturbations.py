@@ -12,7 +12,7 @@ def l1(d: Tensor, tau: Tensor | float) -> Tensor:
 
 
 def taper(d: Tensor, margin: float, width: Tensor | float) -> Tensor:
-    """Return a weight that falls from 1 to 0 over the last `width` · `margin` before |d| = `margin`.
+    """Return a weight that falls from 1 to 0 over the last `width` margins before |d| = margin.
 
     It removes the jump that v makes where the nearest point of S changes.
     """

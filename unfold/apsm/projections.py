@@ -11,4 +11,5 @@ def box(x: Tensor, bound: float) -> Tensor:
 
 def ball(x: Tensor, radius: float) -> Tensor:
     """Project onto {x : ‖x‖ ≤ radius}."""
-    return x * (radius / torch.linalg.vector_norm(x, dim=-1, keepdim=True).clamp_min(radius))
+    norm: Tensor = torch.linalg.vector_norm(x, dim=-1, keepdim=True)
+    return x * (radius / norm.clamp_min(radius))

@@ -73,7 +73,9 @@ class Tr38901(Source):
                 part = h[block * BLOCK : (block + 1) * BLOCK]
                 part[:] = cache.get(name, partial(self._generate, split, block))[: len(part)]
                 bar.update(len(part))
-        return ChannelSet(*h.shape, read=lambda drop, within: h[drop, within])
+        return ChannelSet(
+            count, self.subcarriers, *self.size(), lambda drop, within: h[drop, within]
+        )
 
     def _generate(self, split: Split, block: int) -> Matrices:
         with torch.random.fork_rng():  # Sionna's seed also sets torch's

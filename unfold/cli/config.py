@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import torch
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
 from pydantic import ValidationError
@@ -50,13 +51,22 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
     )
     if error["type"] == "extra_forbidden":
         raise UnfoldError(
-            f"Unknown key {key}.{suggestion(error['loc'][-1], kind.model_fields)} --help lists the keys."
+            f"Unknown key {key}.{suggestion(error['loc'][-1], kind.model_fields)} "
+            "--help lists the keys."
         )
     reason = (
         error["msg"].removeprefix("Value error, ").replace("Input should", "it should").rstrip(".")
     )
     shown = "" if isinstance(error["input"], dict) else f" is {error['input']!r}"
     raise UnfoldError(f"{key}{shown}: {reason}.")
+
+
+def check_experiment(kind: type[Settings], config: Config, other_command: str) -> None:
+    """Refuse an experiment that was written for the other command."""
+    name = HydraConfig.get().runtime.choices.get("experiment")
+    added = {text.partition("=")[0].lstrip("+") for text in HydraConfig.get().overrides.task}
+    if name and config.keys() - kind.model_fields.keys() - added:
+        raise UnfoldError(f"experiment={name} is not for this command; pass it to {other_command}.")
 
 
 def target(base: type[T], group: str, values: Mapping[str, Any]) -> tuple[type[T], Config]:

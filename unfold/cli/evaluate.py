@@ -10,7 +10,14 @@ from omegaconf import DictConfig
 from pydantic import BeforeValidator
 
 from unfold.cli import run_folder
-from unfold.cli.config import Config, channel_source, checked, provenance, resolved
+from unfold.cli.config import (
+    Config,
+    channel_source,
+    check_experiment,
+    checked,
+    provenance,
+    resolved,
+)
 from unfold.cli.launch import launch
 from unfold.detectors.apsm.continuation import continued
 from unfold.errors import UnfoldError
@@ -54,6 +61,7 @@ def main() -> None:
 def evaluate(composed: DictConfig) -> None:
     """Run one job."""
     config = resolved(composed)
+    check_experiment(Evaluate, config, "train.py")
     if config["redraw"]:
         _redraw(config)
         return

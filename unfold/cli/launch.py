@@ -87,7 +87,10 @@ def _explain(error: Exception) -> str:
         )
         return f"Unknown key {key}.{hint} --help lists the keys."
     if type(error).__name__ == "OverrideParseException":
-        return f"Cannot parse {getattr(error, 'override', '')!r}; write key=value, with lists as 'key=[a,b]'."
+        return (
+            f"Cannot parse {getattr(error, 'override', '')!r}; "
+            "write key=value, with lists as 'key=[a,b]'."
+        )
     return " ".join(message.split())
 
 

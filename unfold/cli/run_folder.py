@@ -79,7 +79,7 @@ def is_shared(config: Config) -> bool:
 
 @contextmanager
 def run_folder(name: str, config: Config) -> Iterator[Path]:
-    """Claim the folder. If the run stops, say how to go on, or leave nothing if nothing was done."""
+    """Claim the folder. If the run stops, say how to go on; if it did nothing, leave nothing."""
     folder = chosen_folder(config)
     if not config["resume"]:
         folder = _claim(folder, renumber=not is_shared(config))

@@ -13,6 +13,7 @@ from unfold.cli import run_folder
 from unfold.cli.config import (
     Config,
     channel_source,
+    check_experiment,
     checked,
     data_overrides,
     provenance,
@@ -52,6 +53,7 @@ def main() -> None:
 def train(composed: DictConfig) -> None:
     """Run one job."""
     config = resolved(composed)
+    check_experiment(Train, config, "evaluate.py")
     config = run_folder.stored_config(config) if config["resume"] else config
     settings = checked(Train, config)
     source, detector = channel_source(settings.data), _detector(settings)

@@ -38,7 +38,8 @@ def detector(
     """Return an untrained APSM detector, with the paper's values, or a baseline.
 
     Args:
-        name: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, box, lama, oamp, oamp_df, ep, kbest or ml.
+        name: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, box, lama, oamp, oamp_df,
+            ep, kbest or ml.
         modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
         backend: auto, native or torch. Only the APSM family has a choice.
         **options: `layers` for the iterative detectors (APSM 300, the others 10); `tolerance` for

@@ -106,9 +106,8 @@ class Unfolded(Detector):
         """Return the detector with these values, frozen."""
         if schedule.llr is not None:
             raise UnfoldError(f"{cls.algorithm} has no llr calibration; remove it.")
-        return cls(
-            schedule.modulation, schedule.layers, **schedule.options, **schedule.values, **arguments
-        )
+        arguments |= {**schedule.options, **schedule.values}
+        return cls(schedule.modulation, schedule.layers, **arguments)
 
 
 class Sequences(nn.ModuleDict):
@@ -121,7 +120,7 @@ class Sequences(nn.ModuleDict):
 
 
 def algorithm_class(name: object) -> type[Unfolded]:
-    """Return the class of an `algorithm`. A file's text never chooses a module outside `learned`."""
+    """Return the class of an `algorithm`. A file's text never chooses what is imported."""
     importlib.import_module("unfold.detectors.apsm.plus")
     for module in pkgutil.iter_modules(learned.__path__):
         importlib.import_module(f"{learned.__name__}.{module.name}")

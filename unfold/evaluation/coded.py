@@ -25,7 +25,7 @@ CHUNK_VECTORS = 2500
 
 
 class Code:
-    """Maps information bits `[drops, K, k]` to symbols `[drops · subcarriers, V, K]`, and LLRs back."""
+    """Spreads information bits, `[drops, K, k]`, over the symbols of each drop, and back."""
 
     def __init__(self, settings: Coded, constellation: Constellation, subcarriers: int) -> None:
         from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder

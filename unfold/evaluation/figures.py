@@ -26,7 +26,7 @@ SYMBOLS = {
 
 
 def rate_by_snr(rows: Sequence[Row], rate: str = "ser") -> Figure:
-    """Plot an error rate with its intervals. A point without errors is a hollow mark at its bound."""
+    """Plot an error rate with its intervals. A point without errors is hollow, at its bound."""
     figure, axes = _single("SNR (dB)", rate)
     for n, (name, group) in enumerate(by_detector(rows).items()):
         _points(axes, group, [row["snr_db"] for row in group], rate, _style(n, name))
@@ -45,7 +45,7 @@ def ser_by_time(rows: Sequence[Row]) -> Figure:
 
 
 def ser_by_layer(rows: Sequence[Row]) -> Figure:
-    """Plot the SER after each layer, from the rows of one SNR. A detector without layers is flat."""
+    """Plot the SER after each layer, from the rows of one SNR. Without layers, it is flat."""
     figure, axes = _single("Layer", "ser", rows)
     depth = max(len(row["ser_by_layer"]) for row in rows)
     for n, row in enumerate(rows):
@@ -72,7 +72,11 @@ def schedules(documents: Mapping[str, Mapping[str, Any]]) -> Figure:
     for index, (name, curves) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(height, 2, index, xlabel="Layer", ylabel=SYMBOLS.get(name, name))
         for n, label, values in curves:
-            style = _style(n, label) | {"marker": ".", "markersize": 3, "linewidth": 0.6}
+            style: dict[str, Any] = _style(n, label) | {
+                "marker": ".",
+                "markersize": 3,
+                "linewidth": 0.6,
+            }
             (handles[label],) = axes.plot(range(1, len(values) + 1), values, **style)
         every = [value for _, _, values in curves for value in values]
         if name != "mu" and 0 < 20 * min(every) < max(every):

@@ -61,7 +61,7 @@ class Meter:
         self.by_layer: Any = 0
 
     def add(self, drops: Indices, batch: Batch) -> None:
-        """Count errors. A vector with an output that is not finite has every symbol and bit wrong."""
+        """Count errors. A vector with a non-finite output has every symbol and bit wrong."""
         constellation, s = self.detector.constellation, batch.s.cpu()
         if not self.seconds:  # the first call pays for imports
             self.detector(batch.y[:1, :1], batch.h[:1], batch.noise_var[:1])

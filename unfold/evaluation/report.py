@@ -37,7 +37,7 @@ def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
     if results.schedules:
         yield "schedules", figures.schedules(results.schedules)
     if results.rate == "ser":
-        # These show one SNR: the highest at which the best detector still has errors enough to tell.
+        # These show one SNR: the highest at which every detector has errors enough to tell.
         points = sorted({row["snr_db"] for row in results.rows})
         scarce = {row["snr_db"] for row in results.rows if row["errors"] < 100}
         point = max(set(points) - scarce, default=points[0])

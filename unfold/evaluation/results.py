@@ -33,7 +33,7 @@ class Results:
         return "bler" if self.rows and "bler" in self.rows[0] else "ser"
 
     def required_snr_db(self) -> dict[str, dict[str, float | None]]:
-        """Return the SNR at which each detector reaches each target, where two points enclose it."""
+        """Return the SNR at which each detector reaches each target, if points enclose it."""
         return {
             name: {
                 f"{target:g}": _crossing(rows, self.rate, target) for target in TARGETS[self.rate]

@@ -61,8 +61,10 @@ def _rows(text: str) -> dict[int, Row]:
         reader = csv.reader(
             io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
         )
+        lines = {}
         try:
-            lines = {reader.line_num: [entry.strip() for entry in row] for row in reader}
+            for row in reader:
+                lines[reader.line_num] = [entry.strip() for entry in row]
         except csv.Error as error:
             raise UnfoldError(
                 f"Line {reader.line_num} is not CSV ({error}); export it again."

@@ -36,7 +36,8 @@ PROBLEM = """
 # Gauss-Jordan elimination in its symmetric form, the sweep, which ends at minus the inverse.
 INVERSE = """
     size_1 = Shape<start=2>(gram)   size = Squeeze(size_1)   pivots = Range(i0, size, i1)
-    pivot_rows = Unsqueeze(pivots, axis1)   same = Equal(pivots, pivot_rows)   eye = Cast<to=1>(same)
+    pivot_rows = Unsqueeze(pivots, axis1)
+    same = Equal(pivots, pivot_rows)   eye = Cast<to=1>(same)
     loads = Mul(diagonal, load)   load_matrix = Mul(eye, loads)   loaded = Add(gram, load_matrix)
     swept = Scan(loaded, pivots, eye) <num_scan_inputs=2, body=sweep (a, k, e) => (a_next) {
         k_1 = Unsqueeze(k, axis0)   row = Gather<axis=1>(a, k_1)   pivot = Gather<axis=2>(row, k_1)
@@ -62,14 +63,16 @@ LAYER = """
     level = Mul(rho, unit)   threshold = Max(level, floor)
     excess = Sub(z_residual, threshold)   theta = Relu(excess)
     qp = Mul(q, p)   norm = ReduceSum(qp, axis2)   flat = LessOrEqual(norm, flat_norm)
-    divisor = Where(flat, infinity, norm)   ratio_4 = Div(theta, divisor)   free = Mul(ratio_4, quarter)
+    divisor = Where(flat, infinity, norm)   ratio_4 = Div(theta, divisor)
+    free = Mul(ratio_4, quarter)
     length = Min(free, cap)   stride = Mul(mu, length)   stride_2 = Mul(stride, two)
     step = Mul(stride_2, p)   moved = Sub(z, step)   next = Clip(moved, minus_a_max, a_max)
     kept = Identity(x_n)
 """
 SEARCH = """
     {slice_next}   {residual_next}
-    lower = Less(next_sliced_residual, least)   examined = Cast<to=9>(examine)   better = And(lower, examined)
+    lower = Less(next_sliced_residual, least)   examined = Cast<to=9>(examine)
+    better = And(lower, examined)
     next_best = Where(better, next, best)   next_least = Where(better, next_sliced_residual, least)
 """
 NO_SEARCH = "next_best = Identity(next)   next_least = Identity(least)"
@@ -153,17 +156,24 @@ def _constants(detector: Apsm) -> dict[str, np.ndarray]:
     floats = {
         **{f"all_{name}": column for name, column in zip(COLUMNS, table.T, strict=True)},
         "all_examine": (layer % max(detector.variant.best_every, 1) == 0) | (layer == len(table)),
-        **{"zero": 0, "quarter": 0.25, "half": 0.5, "one": 1, "two": 2, "infinity": np.inf},
-        **{
-            "tiny": info.tiny,
-            "eps": info.eps,
-            "eight_eps": 8 * info.eps,
-            "flat_norm": info.eps**2 / 4,
-        },
-        **{"a_max": constellation.a_max, "minus_a_max": -constellation.a_max},
-        **{"margin": constellation.margin, "spacing": 2 * constellation.margin},
-        **{"low_cell": -constellation.size // 2, "high_cell": constellation.size // 2 - 1},
-        **{"per_cell": 0.5 / constellation.margin, "load": detector.variant.load},
+        "zero": 0,
+        "quarter": 0.25,
+        "half": 0.5,
+        "one": 1,
+        "two": 2,
+        "infinity": np.inf,
+        "tiny": info.tiny,
+        "eps": info.eps,
+        "eight_eps": 8 * info.eps,
+        "flat_norm": info.eps**2 / 4,
+        "a_max": constellation.a_max,
+        "minus_a_max": -constellation.a_max,
+        "margin": constellation.margin,
+        "spacing": 2 * constellation.margin,
+        "low_cell": -constellation.size // 2,
+        "high_cell": constellation.size // 2 - 1,
+        "per_cell": 0.5 / constellation.margin,
+        "load": detector.variant.load,
     }
     integers = {"i0": 0, "i1": 1, "axes12": [1, 2], **{f"axis{n}": [n] for n in range(4)}}
     return {name: np.array(value, np.float32) for name, value in floats.items()} | {

@@ -26,7 +26,8 @@ def parse_json(text: str) -> Any:
         return json.loads(text, object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         raise UnfoldError(
-            f"Invalid JSON at line {error.lineno}, column {error.colno} ({error.msg}); correct it there."
+            f"Invalid JSON at line {error.lineno}, column {error.colno} ({error.msg}); "
+            "correct it there."
         ) from None
     except RecursionError:
         raise UnfoldError("The JSON is nested too deeply; export it again.") from None

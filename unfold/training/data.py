@@ -18,7 +18,7 @@ CHUNK = 250  # channels in a batch for validation or calibration
 
 
 class Step(NamedTuple):
-    """A training batch, its place in the run, the SNR of each channel and a seed to explore with."""
+    """A training batch, its place in the run, each channel's SNR and a seed to explore with."""
 
     stage: str
     number: int

@@ -13,7 +13,7 @@ MSE_FLOOR = 0.02  # in squared margins: a vector this close is right, and gains 
 
 
 def backprop_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
-    """Return the mean over vectors of log(MSE + floor), so that hopeless vectors do not dominate."""
+    """Return the mean over vectors of log(MSE + floor), which hopeless vectors cannot dominate."""
     y, h, noise_var, s = step.batch
     x = detector.training_estimate(
         y, h, noise_var, Stabilisers(settings.signal_clip, settings.taper)

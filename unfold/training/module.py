@@ -33,7 +33,7 @@ class Progress:
 
 
 class Unfolding(LightningModule):
-    """Trains `detector`. An epoch is one round; the second stage starts from the first one's best."""
+    """Trains `detector`. An epoch is one round; a stage starts from the best values so far."""
 
     def __init__(
         self, detector: Unfolded, settings: Training, provenance: Mapping[str, Any]

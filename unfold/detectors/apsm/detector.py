@@ -1,6 +1,6 @@
 """The unfolded APSM detector: the paper's Algorithm 1 with its own values in each layer."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -91,7 +91,7 @@ class Apsm(Unfolded):
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         with torch.no_grad():
-            iterates = self._run("trace", self.variant, y, h, noise_var)
+            iterates: Iterable[Tensor] = self._run("trace", self.variant, y, h, noise_var)
         return iter(iterates)
 
     def max_log_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:

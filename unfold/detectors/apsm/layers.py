@@ -96,7 +96,7 @@ class Layers:
                 self.plus(x, previous, values) if variant.plus else self.algorithm_1(x, values),
             )
             if variant.signal_clip:
-                x = _ClipSignal.apply(x, variant.signal_clip)  # type: ignore[no-untyped-call]
+                x = _ClipSignal.apply(x, variant.signal_clip)
             if variant.tolerance is not None:
                 x = torch.where(stopped, previous, x)
                 stopped = (x - previous).square().sum(-1, keepdim=True) <= variant.tolerance**2

@@ -70,7 +70,7 @@ class SionnaDetector(Detector):
             block(part, h[which], noise_var[which, None, None] * eye)
             for part, which in zip(y.flatten(0, 1).split(size), channel.split(size), strict=True)
         ]
-        return torch.cat(parts).unflatten(0, (count, vectors))
+        return torch.unflatten(torch.cat(parts), 0, (count, vectors))
 
     def _block(self, users: int, y: Tensor, *, soft: bool) -> Any:
         key = (users, y.dtype, y.device, soft)

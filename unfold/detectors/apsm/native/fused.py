@@ -27,7 +27,7 @@ def covers(variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
 def estimate(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
     """Return the estimate. A table of `[P, layers, columns]` gives P of them, without gradients."""
     if table.requires_grad and torch.is_grad_enabled():
-        x: Tensor = _Layers.apply(variant, table, y, h, noise_var)  # type: ignore[no-untyped-call]
+        x: Tensor = _Layers.apply(variant, table, y, h, noise_var)
         return x
     return _run(variant, table, y, h, noise_var)
 

@@ -3,6 +3,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
 
 #ifndef VECTOR_BYTES
 #if defined(__AVX512F__)
@@ -56,7 +59,12 @@ struct Arena {
 
   template <class E> E *take(Index count) {
     E *array = block ? reinterpret_cast<E *>(block + used) : nullptr;
-    used += round_up(count * sizeof(E), 64);
+    const Index bytes = count * sizeof(E);
+    used += round_up(bytes, 64);
+#ifdef __SANITIZE_ADDRESS__  // a guard behind each array, or an overrun within the block goes unseen
+    used += 256;
+    if (block) __asan_poison_memory_region(reinterpret_cast<char *>(array) + bytes, 256);
+#endif
     return array;
   }
 };

@@ -38,7 +38,7 @@ def _library() -> ctypes.CDLL | None:
 
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
-    """Return the instruction sets that this machine can run, fastest last; none without a kernel."""
+    """Return the instruction sets that this machine can run, fastest last; none if unbuilt."""
     library = _library()
     return INSTRUCTION_SETS[: library.unfold_instruction_sets()] if library else ()
 

@@ -1,0 +1,102 @@
+"""Signals, resuming, several processes and sweeps, with real processes."""
+
+import shutil
+import signal
+import subprocess
+import time
+
+import pytest
+import torch
+from commands import ROOT, TINY, line, read, run
+
+LONGER = [*TINY, "training.backprop.steps=150", "training.smoothed.steps=150"]
+
+
+def steps_done(folder):
+    path = folder / "last.ckpt"
+    return (
+        torch.load(path, weights_only=True)["unfold"]["progress"]["steps"] if path.exists() else 0
+    )
+
+
+def stop_after(steps, how, folder, *arguments):
+    process = subprocess.Popen(
+        line("train", *arguments), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+    )
+    while steps_done(folder) < steps and process.poll() is None:
+        time.sleep(0.01)
+    process.send_signal(how)
+    stderr = process.communicate(timeout=120)[1]
+    assert process.returncode != 0
+    assert "Traceback" not in stderr
+    assert how == signal.SIGKILL or f"resume={folder}" in stderr
+    assert not (folder / "schedule.json").exists()
+
+
+def test_a_run_stopped_by_each_signal_in_each_stage_ends_as_an_unbroken_one(tmp_path):
+    run("train", *LONGER, f"run_dir={tmp_path / 'whole'}")
+    folder = tmp_path / "broken"
+    stop_after(10, signal.SIGINT, folder, *LONGER, f"run_dir={folder}")
+    for steps, how in (
+        (50, signal.SIGTERM),
+        (100, signal.SIGKILL),
+        (160, signal.SIGINT),
+        (200, signal.SIGTERM),
+        (240, signal.SIGKILL),
+    ):
+        stop_after(steps, how, folder, f"resume={folder}")
+    changed = subprocess.run(
+        line("train", f"resume={folder}", "seed=1"), capture_output=True, text=True
+    )
+    assert "seed=1 differs" in changed.stderr
+    run("train", *LONGER, f"resume={folder}")
+    assert (folder / "schedule.json").read_text() == (tmp_path / "whole/schedule.json").read_text()
+
+
+def test_a_sweep_under_ddp_has_one_folder_a_job_and_ranks_that_agree(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+    spy = "model._target_=rank_spy.RankSpy"
+    run("train", "--multirun", *TINY, "trainer=ddp", spy, "seed=0,1", "run_dir=sweep", cwd=tmp_path)
+    assert sorted(path.name for path in (tmp_path / "sweep").iterdir()) == [
+        "0",
+        "1",
+        "multirun.yaml",
+    ]
+    assert not (tmp_path / "outputs").exists()
+    assert (
+        read(tmp_path / "sweep/0/schedule.json")["mu"]
+        != read(tmp_path / "sweep/1/schedule.json")["mu"]
+    )
+    first, second = (
+        [text.split() for text in (tmp_path / f"rank{n}.log").read_text().splitlines()]
+        for n in (0, 1)
+    )
+    assert len(first) == 2 * 40
+    assert len({parameters for _, parameters in first}) > 70
+    for (data, parameters), (other_data, other_parameters) in zip(first, second, strict=True):
+        assert (data != other_data, parameters == other_parameters) == (True, True)
+
+
+def test_a_sweep_runs_through_submitit(tmp_path):
+    run(
+        "train",
+        "--multirun",
+        *TINY,
+        "hydra/launcher=submitit_local",
+        "seed=3",
+        "run_dir=sweep",
+        cwd=tmp_path,
+    )
+    assert read(tmp_path / "sweep/0/schedule.json")["provenance"]["seed"] == 3
+    slurm = run("train", "hydra/launcher=slurm", "--cfg=hydra", "--package=hydra.launcher").stdout
+    assert "SlurmLauncher" in slurm
+    assert "cpus_per_task: 8" in slurm
+
+
+def test_a_version_1_run_folder_resumes(tmp_path):
+    for name in ("config.yaml", "best.ckpt", "last.ckpt"):
+        shutil.copy(ROOT / "tests/fixtures/v1" / name, tmp_path)
+    assert steps_done(tmp_path) == 20
+    run("train", f"resume={tmp_path}")
+    assert steps_done(tmp_path) == 40
+    assert read(tmp_path / "results.json")["rows"][0]["ser"] == pytest.approx(0.04, abs=0.04)
