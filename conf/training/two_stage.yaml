@@ -5,7 +5,7 @@ vectors: 16 # on each channel
 backprop:
   steps: 400
   channels: 48 # in a batch, on each process
-  lr: 0.03 # Adam's peak learning rate
+  lr: 0.01 # Adam's peak learning rate
   signal_clip: 3 # cut a vector's backward signal to this many mean norms; 0 is no cut
   taper: true # in training, take the perturbation to zero at decision boundaries
   loss: log_mse # log_mse or mse

@@ -78,8 +78,7 @@ Given = Spec | Mapping[str, Any] | Sequence[float]
 class LayerSequence(nn.Module):
     """Calling it returns the values, `[layers]`.
 
-    With `cycles` > 1, a `Spec` describes the first `layers / cycles` layers, which then repeat;
-    knots also learn a drift from the first cycle to the last.
+    With `cycles` > 1, a `Spec` describes the first `layers / cycles` layers, which then repeat.
     """
 
     def __init__(
@@ -111,7 +110,7 @@ class LayerSequence(nn.Module):
                 )
             self.raw: Tensor
             self.register_buffer("raw", raw)
-            basis = None if spec.learn == "layer" else _basis(name, spec, layers // cycles, cycles)
+            basis = None if spec.learn == "layer" else _basis(name, spec, layers // cycles)
             self.basis: Tensor | None
             self.register_buffer("basis", basis, persistent=False)
             self.offset = nn.Parameter(
@@ -121,8 +120,8 @@ class LayerSequence(nn.Module):
     def forward(self) -> Tensor:
         if not self.learned:
             return self.initial
-        offset = self.offset.repeat(self.cycles) if self.basis is None else self.basis @ self.offset
-        return self.domain.from_raw(self.raw + offset)
+        offset = self.offset if self.basis is None else self.basis @ self.offset
+        return self.domain.from_raw(self.raw + offset.repeat(self.cycles))
 
 
 def _spec(name: str, given: Mapping[str, Any]) -> Spec:
@@ -140,7 +139,7 @@ def _initial(name: str, spec: Spec, domain: Domain, layers: int) -> list[float]:
     return (init * factors.clamp_max(1e200)).clamp(-LARGEST, LARGEST).tolist()
 
 
-def _basis(name: str, spec: Spec, period: int, cycles: int) -> Tensor:
+def _basis(name: str, spec: Spec, period: int) -> Tensor:
     knots = min(whole_number(f"{name}.knots", spec.knots, 1, 1000), period)
     if not isinstance(spec.alternate, bool):
         raise UnfoldError(f"{name}.alternate is {spec.alternate!r}; use true or false.")
@@ -149,7 +148,4 @@ def _basis(name: str, spec: Spec, period: int, cycles: int) -> Tensor:
     columns = [hats, torch.ones(period, 1)]  # the constant moves the whole sequence in one step
     if spec.alternate:
         columns.append(hats * (-1) ** torch.arange(period)[:, None])
-    basis = torch.cat(columns, 1).repeat(cycles, 1)
-    if cycles == 1:
-        return basis
-    return torch.cat([basis, torch.linspace(-1, 1, cycles).repeat_interleave(period)[:, None]], 1)
+    return torch.cat(columns, 1)

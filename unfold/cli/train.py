@@ -57,7 +57,7 @@ def train(composed: DictConfig) -> None:
     config = run_folder.stored_config(config) if config["resume"] else config
     settings = checked(Train, config)
     source, detector = channel_source(settings.data), _detector(settings)
-    settings.training.check_size(*source.size(), detector.layers)
+    settings.training.check_size(*source.size(), detector.period)
 
     from unfold.training import fit  # Lightning is slow to import, so bad input is refused first
     from unfold.training.data import MimoData

@@ -52,6 +52,7 @@ class Unfolded(Detector):
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
         if layers % whole_number("cycles", cycles, 1, layers):
             raise UnfoldError(f"{cycles} cycles do not divide {layers} layers; change one of them.")
+        self.period = layers // cycles
         for name in sequences:
             one_of(
                 f"setting of {self.algorithm}", name, [*self.domains, *self.option_names, "layers"]

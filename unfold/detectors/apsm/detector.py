@@ -1,6 +1,6 @@
 """The unfolded APSM detector: the paper's Algorithm 1 with its own values in each layer."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -33,7 +33,8 @@ class Apsm(Unfolded):
         x' = clip(z − μ Θ g / ‖g‖², −a_max, a_max),  with no step where Θ = 0 or g = 0
 
     ρ is a multiple of N σ² if `rho_unit` is "noise". With a `tolerance` ε, a vector stops at the
-    first layer with ‖x' − x‖ ≤ ε. `llr` is the curve of `calibration.py`.
+    first layer with ‖x' − x‖ ≤ ε. `llr` is the curve of `calibration.py`. With several `cycles`,
+    the gradient stages run one of them, and everything else runs all.
     """
 
     algorithm = "apsm"
@@ -87,18 +88,20 @@ class Apsm(Unfolded):
         return super().from_schedule(replace(schedule, llr=None), llr=schedule.llr, **arguments)
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        return self._run("estimate", self.variant, y, h, noise_var)  # type: ignore[no-any-return]
+        return self._estimate(self.variant, self.table(noise_var), y, h, noise_var)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        with torch.no_grad():
-            iterates: Iterable[Tensor] = self._run("trace", self.variant, y, h, noise_var)
-        return iter(iterates)
+        table = self.columns(self.table(noise_var)).detach()
+        run = fused.trace if self._is_native(self.variant, table, y, h, noise_var) else layers.trace
+        return iter(run(self.variant, table, y, h, noise_var))
 
     def max_log_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the LLRs before calibration. They are constant in the values of the layers."""
         table = self.columns(self.table(noise_var)).detach()
-        logits = self._back_end(self.variant, table, y, h, noise_var).logits
-        return self.constellation.llr(logits(self.variant, table, y, h, noise_var), max_log=True)
+        run = (
+            fused.logits if self._is_native(self.variant, table, y, h, noise_var) else layers.logits
+        )
+        return self.constellation.llr(run(self.variant, table, y, h, noise_var), max_log=True)
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         curve = noise_var.new_tensor(self.curve or calibration.DEFAULT)
@@ -111,28 +114,25 @@ class Apsm(Unfolded):
         variant = replace(
             self.variant, tapered=tapered, signal_clip=stabilisers.signal_clip, best_every=0
         )
-        return self._run("estimate", variant, y, h, noise_var)  # type: ignore[no-any-return]
+        return self._estimate(variant, self.table(noise_var)[: self.period], y, h, noise_var)
 
     def population_estimate(
         self, parameters: Mapping[str, Tensor], y: Tensor, h: Tensor, noise_var: Tensor
     ) -> Tensor:
-        if self._back_end(self.variant, noise_var, y, h) is not fused:
-            return super().population_estimate(parameters, y, h, noise_var)
         own = {name.removeprefix("sequences."): stack for name, stack in parameters.items()}
         tables = torch.func.vmap(
-            lambda one: torch.func.functional_call(self.sequences, one, noise_var)
-        )(own)
-        return fused.estimate(self.variant, self.columns(tables), y, h, noise_var)
+            lambda one: torch.func.functional_call(self.sequences, one, noise_var)[: self.period]
+        )(own).detach()
+        if self._is_native(self.variant, tables, y, h, noise_var):
+            return self._estimate(self.variant, tables, y, h, noise_var)
+        return torch.stack([self._estimate(self.variant, one, y, h, noise_var) for one in tables])
 
-    def _run(self, function: str, variant: Variant, y: Tensor, h: Tensor, noise_var: Tensor) -> Any:
-        table = self.columns(self.table(noise_var))
-        back_end = self._back_end(variant, table, y, h, noise_var)
-        return getattr(back_end, function)(variant, table, y, h, noise_var)
+    def _estimate(self, variant: Variant, table: Tensor, *inputs: Tensor) -> Tensor:
+        run = fused.estimate if self._is_native(variant, table, *inputs) else layers.estimate
+        return run(variant, self.columns(table), *inputs)
 
-    def _back_end(self, variant: Variant, table: Tensor, *inputs: Tensor) -> Any:
-        return (
-            fused if self.backend == "native" and fused.covers(variant, table, *inputs) else layers
-        )
+    def _is_native(self, variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
+        return self.backend == "native" and fused.covers(variant, table, *inputs)
 
     def columns(self, table: Tensor) -> Tensor:
         """Widen the table to `COLUMNS`, with the values that turn off what this detector lacks."""

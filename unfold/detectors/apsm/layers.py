@@ -96,7 +96,7 @@ class Layers:
                 self.plus(x, previous, values) if variant.plus else self.algorithm_1(x, values),
             )
             if variant.signal_clip:
-                x = _ClipSignal.apply(x, variant.signal_clip)
+                x = _ClipSignal.apply(x, variant.signal_clip)  # type: ignore[no-untyped-call]
             if variant.tolerance is not None:
                 x = torch.where(stopped, previous, x)
                 stopped = (x - previous).square().sum(-1, keepdim=True) <= variant.tolerance**2
@@ -158,7 +158,7 @@ class _ClipSignal(torch.autograd.Function):
         return x.view_as(x)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         norm = torch.linalg.vector_norm(grad, dim=-1, keepdim=True)
         bound = ctx.ratio * norm.mean()
         return grad * torch.where(norm > bound, bound / norm, 1), None

@@ -27,7 +27,7 @@ def covers(variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
 def estimate(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
     """Return the estimate. A table of `[P, layers, columns]` gives P of them, without gradients."""
     if table.requires_grad and torch.is_grad_enabled():
-        x: Tensor = _Layers.apply(variant, table, y, h, noise_var)
+        x: Tensor = _Layers.apply(variant, table, y, h, noise_var)  # type: ignore[no-untyped-call]
         return x
     return _run(variant, table, y, h, noise_var)
 
@@ -59,7 +59,7 @@ class _Layers(torch.autograd.Function):
         return _run(variant, table, y, h, noise_var)
 
     @staticmethod
-    def backward(ctx: Any, x_grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, x_grad: Tensor) -> tuple[Tensor | None, ...]:
         table, y, h, noise_var = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative may follow
             x = layers.estimate(ctx.variant, table, y, h, noise_var)
