@@ -106,6 +106,9 @@ EDITS = {
     ),
 }
 CSV_EDITS = {
+    "a column of remarks": lambda text: "".join(
+        f"{n or 'Remarks'},{row}" for n, row in enumerate(text.splitlines(keepends=True))
+    ).encode(),
     "semicolons and decimal commas": lambda text: (
         "sep=;\n" + as_european(text) + ";;;;\n"
     ).encode(),
@@ -137,7 +140,7 @@ def test_files_load_after_an_editor_saved_them(name, edit, tmp_path):
         ({"format_version": 2}, "format_version 2, newer than 1; upgrade"),
         ({"algorithm": "os.system"}, "Unknown algorithm"),
         ({"perturbation": "l3"}, "Unknown perturbation"),
-        ({"gamma": [0] * 6}, "Unknown field 'gamma'"),
+        ({"gamma": [0] * 6}, "apsm has no gamma"),
         ({"llr": [1]}, "llr must be a list of 8"),
     ],
 )
@@ -158,7 +161,7 @@ def test_a_bad_value_is_named(changes, message, tmp_path):
         ),
         (
             lambda lines: [*lines[:-1], lines[-1].replace(".", ",")],
-            "more cells|layers is both|both",
+            "more cells",
         ),
     ],
 )

@@ -77,6 +77,15 @@ def test_a_sweep_under_ddp_has_one_folder_a_job_and_ranks_that_agree(tmp_path, m
         assert (data != other_data, parameters == other_parameters) == (True, True)
 
 
+def test_a_ddp_run_stops_on_sigterm_and_resumes_to_the_same_schedule(tmp_path):
+    arguments, folder = [*LONGER, "trainer=ddp"], tmp_path / "broken"
+    run("train", *arguments, f"run_dir={tmp_path / 'whole'}")
+    stop_after(20, signal.SIGTERM, folder, *arguments, f"run_dir={folder}")
+    assert steps_done(folder) < 300
+    run("train", f"resume={folder}")
+    assert (folder / "schedule.json").read_text() == (tmp_path / "whole/schedule.json").read_text()
+
+
 def test_a_sweep_runs_through_submitit(tmp_path):
     run(
         "train",

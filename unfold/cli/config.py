@@ -13,6 +13,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_class
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue
 from pydantic import ValidationError
 
 from unfold.channels.source import Source
@@ -27,7 +28,10 @@ Config = dict[str, Any]
 
 def resolved(config: DictConfig) -> Config:
     """Return the config as plain values, with paths that hold from any working folder."""
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    try:
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        raise UnfoldError(f"{error.full_key} has no value; add {error.full_key}=VALUE.") from None
     for key in ("path", "cache_dir"):
         if isinstance(plain["data"], dict) and isinstance(plain["data"].get(key), str):
             plain["data"][key] = str(Path(plain["data"][key]).expanduser().absolute())

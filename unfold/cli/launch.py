@@ -26,6 +26,9 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     sweep = bool({"-m", "--multirun"} & set(sys.argv))
     sys.argv[1:] = [quote_paths(argument, sweep=sweep) for argument in sys.argv[1:]]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let exceptions through, to be reported here
+    _show_log_and_catch_sigterm()
+    # Hydra adds a line of its own to a failed job's error, which only helps in a sweep.
+    task = task if sweep else short_errors()(task)
     with short_errors():
         try:
             hydra.main(str(resource_folder("conf")), name, version_base="1.3")(task)()
@@ -35,12 +38,7 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
 
 @contextmanager
 def short_errors() -> Iterator[None]:
-    """Exit with a message, and no traceback, on bad input or a signal."""
-    handler = logging.StreamHandler()
-    logging.getLogger("unfold").addHandler(handler)
-    logging.getLogger("unfold").setLevel(logging.INFO)
-    logging.getLogger("unfold").propagate = False
-    signal.signal(signal.SIGTERM, _terminate)
+    """Exit with a message, and no traceback, on bad input or Ctrl-C."""
     try:
         yield
     except (UnfoldError, OSError, MemoryError) as error:
@@ -69,6 +67,13 @@ def quote_paths(argument: str, *, sweep: bool) -> str:
 def _quoted(text: str) -> str:
     escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + (match[2] and "\\'"), text)
     return f"'{escaped}'"
+
+
+def _show_log_and_catch_sigterm() -> None:
+    log = logging.getLogger("unfold")
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.setLevel(logging.INFO)
+    signal.signal(signal.SIGTERM, _terminate)
 
 
 def _terminate(*_: object) -> NoReturn:

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from omegaconf import DictConfig
 
-from unfold.channels.source import Source
+from unfold.channels.source import ChannelSet, Source
 from unfold.cli import run_folder
 from unfold.cli.config import (
-    Config,
     channel_source,
     check_experiment,
     checked,
@@ -72,9 +71,10 @@ def train(composed: DictConfig) -> None:
         return
     with run_folder.run_folder("train", config) as folder:
         print(f"Training {detector.algorithm}, {detector.layers} layers, in {folder}", flush=True)
+        test_drops = source.open("test")  # a fault in them should show before training, not after
         fit.fit(module, data, settings.trainer, folder)
-        backend = settings.model.get("backend", "auto")
-        _test(fit.export(data, folder, backend), source, settings.test, backend, config, folder)
+        schedule = fit.export(data, folder, settings.model.get("backend", "auto"))
+        _test(schedule, source, test_drops, settings, folder)
     _print_next(folder, data_overrides(settings.data))
 
 
@@ -95,7 +95,7 @@ def _detector(settings: Train) -> Unfolded:
 
 
 def _test(
-    schedule: Schedule, source: Source, test: MonteCarlo, backend: str, config: Config, folder: Path
+    schedule: Schedule, source: Source, drops: ChannelSet, settings: Train, folder: Path
 ) -> None:
     from unfold.evaluation.lineup import lineup, usual_rivals
     from unfold.evaluation.monte_carlo import measure
@@ -103,12 +103,11 @@ def _test(
     from unfold.evaluation.results import Results
     from unfold.evaluation.table import table
 
-    schedules = {"learned": schedule}
+    schedules, test = {"learned": schedule}, settings.test
+    backend = settings.model.get("backend", "auto")
     detectors = lineup(schedules, usual_rivals(schedules), schedule.modulation, backend)
-    results = Results([], {"learned": to_document(schedule)}, provenance(config))
-    run_points(
-        results, test.snr_db, partial(measure, detectors, source, source.open("test"), test), folder
-    )
+    results = Results([], {"learned": to_document(schedule)}, schedule.provenance)
+    run_points(results, test.snr_db, partial(measure, detectors, source, drops, test), folder)
     print(f"\nOn test drops (@n: untrained at n layers; otherwise at 300):\n\n{table(results)}")
 
 

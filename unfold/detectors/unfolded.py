@@ -120,9 +120,15 @@ class Sequences(nn.ModuleDict):
         )
 
 
-def algorithm_class(name: object) -> type[Unfolded]:
-    """Return the class of an `algorithm`. A file's text never chooses what is imported."""
+def algorithms() -> Mapping[str, type[Unfolded]]:
+    """Return the classes by `algorithm`: the package's own, and any that the user has imported."""
     importlib.import_module("unfold.detectors.apsm.plus")
     for module in pkgutil.iter_modules(learned.__path__):
         importlib.import_module(f"{learned.__name__}.{module.name}")
-    return _ALGORITHMS[one_of("algorithm", name, sorted(_ALGORITHMS))]
+    return _ALGORITHMS
+
+
+def algorithm_class(name: object) -> type[Unfolded]:
+    """Return the class of an `algorithm`. A file's text never chooses what is imported."""
+    known = algorithms()
+    return known[one_of("algorithm", name, sorted(known))]

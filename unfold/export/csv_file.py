@@ -13,7 +13,7 @@ from typing import Any
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import algorithm_class
 from unfold.errors import UnfoldError, check_version
-from unfold.export.document import FORMAT_VERSION, to_document, unique
+from unfold.export.document import FORMAT_VERSION, known_fields, to_document, unique
 from unfold.export.text import cell, decode, parse_json
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -45,14 +45,25 @@ def read(content: bytes) -> dict[str, Any]:
     domains = algorithm_class(str(_single(rows, "algorithm")).lower()).domains
     order = _order(rows)
     document: dict[str, Any] = {}
-    for name in names:
+    for name in names - {"layer", "layers"}:
         if name in domains:
             document[name] = [_number(rows, line, name) for line in order]
-        elif name not in ("layer", "layers") and (value := _single(rows, name)) is not None:
-            document[name] = parse_json(str(value)) if name == "provenance" else value
+        elif name not in known_fields() and not name.startswith("llr_"):
+            document[name] = None  # a user's own column
+        elif (value := _single(rows, name)) is not None:
+            document[name] = _provenance(str(value)) if name == "provenance" else value
     while (name := f"llr_{len(document.get('llr', []))}") in document:
         document.setdefault("llr", []).append(document.pop(name))
     return document
+
+
+def _provenance(text: str) -> Any:
+    """Text that an editor has left as something other than JSON is kept as a note."""
+    try:
+        value = parse_json(text)
+    except UnfoldError:
+        value = None
+    return value if isinstance(value, dict) else {"note": text}
 
 
 def _rows(text: str) -> dict[int, Row]:

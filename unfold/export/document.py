@@ -1,14 +1,16 @@
 """The fields of a schedule file, whatever its format, and their validation."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from unfold.detectors.schedule import Schedule
-from unfold.detectors.unfolded import algorithm_class
-from unfold.errors import UnfoldError, check_version, one_of
+from unfold.detectors.unfolded import algorithm_class, algorithms
+from unfold.errors import UnfoldError, check_version, suggestion
 
 FORMAT_VERSION = 1
 UNUSED = {"none": ("beta", "tau"), "l2": ("tau",)}  # a file may leave these out
+log = logging.getLogger(__name__)
 
 
 def to_document(schedule: Schedule) -> dict[str, Any]:
@@ -32,8 +34,10 @@ def from_document(document: object) -> Schedule:
     check_version("schedule", fields.pop("format_version", None), FORMAT_VERSION)
     model = algorithm_class(fields.pop("algorithm", None))
     required = ["modulation", *model.option_names, *model.domains]
-    for key in fields:
-        one_of("field", key, [*required, "llr", "provenance"])
+    for key in sorted(fields.keys() - {*required, "llr", "provenance"}):
+        if key in known_fields():  # leaving it out would give another detector than was meant
+            raise UnfoldError(f"{model.algorithm} has no {key}; remove it, or correct algorithm.")
+        log.warning("Ignoring the unknown field %s.%s", key, suggestion(key, [*required, "llr"]))
     unused = [
         name for name in UNUSED.get(str(fields.get("perturbation")), ()) if not fields.get(name)
     ]
@@ -59,6 +63,14 @@ def from_document(document: object) -> Schedule:
     return schedule
 
 
+def known_fields() -> set[str]:
+    """Return the fields that any algorithm has."""
+    own = {
+        name for model in algorithms().values() for name in (*model.option_names, *model.domains)
+    }
+    return own | {"format_version", "algorithm", "modulation", "llr", "provenance"}
+
+
 def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """Return the pairs as a dictionary, and refuse a name that stands twice."""
     fields: dict[str, Any] = {}
@@ -70,4 +82,6 @@ def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _tidy(value: Any) -> Any:
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
     return value.strip().lower() if isinstance(value, str) else value

@@ -1,5 +1,6 @@
 """Turn a shipped name, a schedule file, a checkpoint or a run folder into a detector."""
 
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -65,11 +66,15 @@ def shipped() -> dict[str, Path]:
 def read_schedule(source: str | os.PathLike[str]) -> Schedule:
     """Return the checked schedule that `source` names."""
     path = shipped().get(source) if isinstance(source, str) else None
+    if path and Path(source).exists():
+        logging.getLogger(__name__).warning(
+            "Using the shipped %s; write ./%s for your own.", source, source
+        )
     path = path or Path(source).expanduser()
     path = path / "schedule.json" if path.is_dir() else path
     if not path.is_file():
         raise UnfoldError(
-            f"{path} does not exist.{suggestion(source, shipped())} "
+            f"{path} does not exist.{suggestion(path.name, shipped())} "
             f"Pass a file, or a shipped name: {', '.join(shipped())}."
         )
     try:

@@ -1,6 +1,7 @@
 """Run the stages in a run folder, from the start or from its last checkpoint."""
 
 import logging
+import multiprocessing
 import os
 import warnings
 from dataclasses import replace
@@ -58,6 +59,9 @@ def fit(module: Unfolding, data: MimoData, machines: Machines, folder: Path) -> 
         raise UnfoldError(message) from None
     except ProcessExitedException as error:
         raise UnfoldError(f"Training stopped: {error}.") from None
+    finally:  # a signal to this process alone must not leave the ranks training
+        for child in multiprocessing.active_children():
+            child.kill()
 
 
 def export(data: MimoData, folder: Path, backend: str) -> Schedule:

@@ -1,8 +1,11 @@
 """The last stage: fit the curve that calibrates the LLRs, by cross-entropy."""
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
+from scipy.optimize import minimize
+from scipy.special import expit
 from torch import Tensor
-from torch.nn.functional import softplus
 from tqdm.auto import tqdm
 
 from unfold.detectors.apsm.calibration import DEFAULT, KNOTS, calibrate
@@ -32,19 +35,16 @@ def fit_curve(for_truth: Tensor, counts: Tensor) -> list[float]:
 
     Each knot is charged half a wrong bit, so that a range without errors gets a finite LLR.
     """
-    default = for_truth.new_tensor((0.0, *DEFAULT))
-    log_rises = default.diff().log().requires_grad_()
-    optimizer = torch.optim.LBFGS([log_rises], max_iter=300, line_search_fn="strong_wolfe")
+    # The curve is linear in its rises from knot to knot, so this is a logistic regression.
+    steps = torch.ones(len(KNOTS), len(KNOTS), dtype=torch.float64).triu()
+    features = torch.stack([calibrate(for_truth, step) for step in steps], 1)
+    features = torch.cat([features, steps.T, -steps.T]).numpy()
+    weights = np.concatenate([counts.numpy(), np.full(2 * len(KNOTS), 0.5)])
 
-    def loss() -> Tensor:
-        optimizer.zero_grad()
-        curve = log_rises.exp().cumsum(0)
-        value = (
-            counts @ softplus(-calibrate(for_truth, curve))
-            + (softplus(curve) + softplus(-curve)).sum() / 2
-        )
-        value.backward()
-        return value.detach()
+    def loss(rises: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        llr = features @ rises
+        return weights @ np.logaddexp(0, -llr), -(weights * expit(-llr)) @ features
 
-    optimizer.step(loss)
-    return log_rises.detach().exp().cumsum(0).clamp_min(1e-3).tolist()
+    start, bounds = np.diff((0.0, *DEFAULT)), [(1e-3, 50)] * len(KNOTS)
+    best = minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-14})
+    return [float(value) for value in np.cumsum(best.x)]

@@ -65,7 +65,7 @@ class _Layers(torch.autograd.Function):
             x = layers.estimate(ctx.variant, table, y, h, noise_var)
             (grad,) = torch.autograd.grad(x, table, x_grad, create_graph=True)
             return None, grad, None, None, None
-        tape = len(table) * x_grad.numel() * x_grad.element_size()
+        tape = (len(table) + h.shape[2]) * x_grad.numel() * x_grad.element_size()
         check_memory("The backward pass", tape, "Use a smaller batch or fewer layers.")
         grad = torch.zeros(table.shape, dtype=torch.float64)
         _run(ctx.variant, table, y, h, noise_var, x_grad=_plain(x_grad), table_grad=grad)

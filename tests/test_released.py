@@ -1,0 +1,78 @@
+"""What a release stored or shipped must keep opening, and keep its meaning."""
+
+from pathlib import Path
+
+import pytest
+from commands import ROOT, read
+from hydra import compose, initialize_config_dir
+
+import unfold
+from unfold.channels.tr38901 import Tr38901
+from unfold.cli.config import provenance, resolved
+from unfold.evaluation.monte_carlo import measure
+from unfold.evaluation.report import draw
+from unfold.evaluation.results import Results
+from unfold.evaluation.settings import MonteCarlo
+from unfold.export.document import to_document
+from unfold.export.reading import read_schedule, shipped
+
+V1 = Path(__file__).parent / "fixtures/v1"
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
+def test_version_1_schedules_open_whole(suffix):
+    assert to_document(read_schedule(V1 / f"schedule.{suffix}")) == read(V1 / "schedule.json")
+
+
+def test_a_version_1_checkpoint_opens():
+    assert unfold.load(V1 / "best.ckpt").schedule().options["metric"] == "diagonal"
+
+
+def test_version_1_results_open_and_are_drawn(tmp_path):
+    results = Results.read(V1 / "results.json")
+    results.write(tmp_path)
+    assert read(tmp_path / "results.json") == read(V1 / "results.json")
+    draw(results, tmp_path)
+    assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_the_least_schedule_file_gives_usable_llrs(tmp_path):
+    fields = read(shipped()["uma-16qam"])
+    least = {name: value for name, value in fields.items() if name not in ("llr", "provenance")}
+    (tmp_path / "least.json").write_text(repr(least).replace("'", '"'))
+    learned, lmmse = on_new_drops(
+        unfold.load(tmp_path / "least.json"), unfold.detector("lmmse"), snr_db=14
+    )
+    assert learned["mutual_information"] > lmmse["mutual_information"]
+
+
+def on_new_drops(*detectors, snr_db):
+    source = Tr38901(test_drops=40, seed=123)
+    settings = MonteCarlo(snr_db=[snr_db], vectors=4, max_vectors=1600)
+    return measure(dict(enumerate(detectors)), source, source.open("test"), settings, snr_db)
+
+
+@pytest.mark.parametrize(
+    ("name", "snr_db", "rival", "ratio"),
+    [
+        ("uma-16qam", 14, "apsm_l1", 0.65),
+        ("uma-16qam-fast", 14, "apsm_l1", 0.55),
+        ("uma-16qam-best", 13, "ep", 1.0),
+        ("uma-16qam-oampnet", 14, "oamp", 0.8),
+        ("uma-qpsk", 4, "apsm_l1", 1.0),
+        ("uma-64qam", 21, "apsm_l1", 1.0),
+    ],
+)
+def test_shipped_schedules_beat_their_rivals_on_new_drops(name, snr_db, rival, ratio):
+    learned = unfold.load(name)
+    ours, theirs = on_new_drops(
+        learned, unfold.detector(rival, learned.constellation.name), snr_db=snr_db
+    )
+    assert ours["ser"] < ratio * theirs["ser"]
+
+
+@pytest.mark.parametrize("name", shipped())
+def test_each_shipped_schedule_has_its_experiment(name):
+    with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
+        config = provenance(resolved(compose("train", [f"experiment={name}"])))["config"]
+    assert read_schedule(name).provenance["config"] == config
