@@ -161,7 +161,7 @@ def test_a_bad_value_is_named(changes, message, tmp_path):
         ),
         (
             lambda lines: [*lines[:-1], lines[-1].replace(".", ",")],
-            "more cells",
+            "format_version is both",
         ),
     ],
 )

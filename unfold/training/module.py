@@ -1,5 +1,6 @@
 """The LightningModule: both gradient stages, and the choice of the best values on validation."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -64,7 +65,7 @@ class Unfolding(LightningModule):
             torch.optim.Adam(self.parameters(), stage.lr) for stage in self.settings.stages.values()
         ]
         for optimizer, state in zip(optimizers, self._optimizer_states, strict=False):
-            optimizer.load_state_dict(state)
+            optimizer.load_state_dict(copy.deepcopy(state))  # spawned ranks share its memory
         return optimizers
 
     def on_train_epoch_start(self) -> None:
@@ -111,7 +112,9 @@ class Unfolding(LightningModule):
         self._val_counts[point] = errors + int(wrong.sum()), symbols + wrong.numel()
 
     def on_validation_epoch_end(self) -> None:
-        counts, self._val_counts = self._val_counts.values(), {}
+        # One rank's counts decide, so that all ranks save and restore in the same rounds.
+        counts = self.trainer.strategy.broadcast(list(self._val_counts.values()))
+        self._val_counts = {}
         self.val_ser = [errors / symbols for errors, symbols in counts]
         # The geometric mean weighs all SNRs alike. Ten extra errors steady the points with few.
         score = math.exp(

@@ -37,8 +37,8 @@ def fit_curve(for_truth: Tensor, counts: Tensor) -> list[float]:
     """
     # The curve is linear in its rises from knot to knot, so this is a logistic regression.
     steps = torch.ones(len(KNOTS), len(KNOTS), dtype=torch.float64).triu()
-    features = torch.stack([calibrate(for_truth, step) for step in steps], 1)
-    features = torch.cat([features, steps.T, -steps.T]).numpy()
+    measured = torch.stack([calibrate(for_truth, step) for step in steps], 1)
+    features = torch.cat([measured, steps.T, -steps.T]).numpy()
     weights = np.concatenate([counts.numpy(), np.full(2 * len(KNOTS), 0.5)])
 
     def loss(rises: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
