@@ -40,8 +40,10 @@ class Domain:
         if self.low == -math.inf:
             return raw
         if self.high == math.inf:
-            return self.low + raw.clamp(-math.log(LARGEST), math.log(LARGEST)).exp()
-        return self.low + (self.high - self.low) * raw.clamp(-12, 12).sigmoid()
+            above = raw.clamp(-math.log(LARGEST), math.log(LARGEST)).exp()
+        else:
+            above = (self.high - self.low) * raw.clamp(-12, 12).sigmoid()
+        return self.low + above if self.low else above
 
     def to_raw(self, value: Tensor) -> Tensor:
         """Invert `from_raw`."""
@@ -121,7 +123,9 @@ class LayerSequence(nn.Module):
         if not self.learned:
             return self.initial
         offset = self.offset if self.basis is None else self.basis @ self.offset
-        return self.domain.from_raw(self.raw + offset.repeat(self.cycles))
+        return self.domain.from_raw(
+            self.raw + (offset.repeat(self.cycles) if self.cycles > 1 else offset)
+        )
 
 
 def _spec(name: str, given: Mapping[str, Any]) -> Spec:

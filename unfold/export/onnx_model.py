@@ -151,7 +151,7 @@ def _text(variant: Variant) -> str:
 
 def _constants(detector: Apsm) -> dict[str, np.ndarray]:
     constellation, info = detector.constellation, np.finfo(np.float32)
-    table = detector.columns(detector.table(torch.empty(0))).numpy()
+    table = detector.layer_table(torch.empty(0)).numpy()
     layer = np.arange(1, len(table) + 1)
     floats = {
         **{f"all_{name}": column for name, column in zip(COLUMNS, table.T, strict=True)},

@@ -66,6 +66,10 @@ class Apsm(Unfolded):
         self.curve = None if llr is None else calibration.checked(llr)
         tolerance = None if tolerance is None else Domain(0, LARGEST).check("tolerance", tolerance)
         self.variant = Variant(self.constellation, rho_unit, tolerance=tolerance)
+        # Building the table takes longer than detecting one vector, so a frozen one is built once.
+        self._frozen_table: Tensor | None = None
+        if not list(self.parameters()):
+            self._frozen_table = self.layer_table(torch.empty(0, dtype=torch.float64))
 
     @staticmethod
     def of_paper(perturbation: str, modulation: str, layers: int = 300, **arguments: Any) -> "Apsm":
@@ -88,16 +92,16 @@ class Apsm(Unfolded):
         return super().from_schedule(replace(schedule, llr=None), llr=schedule.llr, **arguments)
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        return self._estimate(self.variant, self.table(noise_var), y, h, noise_var)
+        return self._estimate(self.variant, self.layer_table(noise_var), y, h, noise_var)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        table = self.columns(self.table(noise_var)).detach()
+        table = self.layer_table(noise_var).detach()
         run = fused.trace if self._is_native(self.variant, table, y, h, noise_var) else layers.trace
         return iter(run(self.variant, table, y, h, noise_var))
 
     def max_log_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the LLRs before calibration. They are constant in the values of the layers."""
-        table = self.columns(self.table(noise_var)).detach()
+        table = self.layer_table(noise_var).detach()
         run = (
             fused.logits if self._is_native(self.variant, table, y, h, noise_var) else layers.logits
         )
@@ -114,7 +118,7 @@ class Apsm(Unfolded):
         variant = replace(
             self.variant, tapered=tapered, signal_clip=stabilisers.signal_clip, best_every=0
         )
-        return self._estimate(variant, self.table(noise_var)[: self.period], y, h, noise_var)
+        return self._estimate(variant, self.layer_table(noise_var)[: self.period], y, h, noise_var)
 
     def population_estimate(
         self, parameters: Mapping[str, Tensor], y: Tensor, h: Tensor, noise_var: Tensor
@@ -122,19 +126,26 @@ class Apsm(Unfolded):
         own = {name.removeprefix("sequences."): stack for name, stack in parameters.items()}
         tables = torch.func.vmap(
             lambda one: torch.func.functional_call(self.sequences, one, noise_var)[: self.period]
-        )(own).detach()
+        )(own)
+        tables = self._widened(tables.detach())
         if self._is_native(self.variant, tables, y, h, noise_var):
             return self._estimate(self.variant, tables, y, h, noise_var)
         return torch.stack([self._estimate(self.variant, one, y, h, noise_var) for one in tables])
 
     def _estimate(self, variant: Variant, table: Tensor, *inputs: Tensor) -> Tensor:
         run = fused.estimate if self._is_native(variant, table, *inputs) else layers.estimate
-        return run(variant, self.columns(table), *inputs)
+        return run(variant, table, *inputs)
 
     def _is_native(self, variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
         return self.backend == "native" and fused.covers(variant, table, *inputs)
 
-    def columns(self, table: Tensor) -> Tensor:
+    def layer_table(self, like: Tensor) -> Tensor:
+        """Return the values as the layers take them, `[layers, COLUMNS]`."""
+        if self._frozen_table is not None:
+            return self._frozen_table.to(like.device, like.dtype)
+        return self._widened(self.table(like))
+
+    def _widened(self, table: Tensor) -> Tensor:
         """Widen the table to `COLUMNS`, with the values that turn off what this detector lacks."""
         off = {"gamma": 0.0, "cap": torch.inf, "taper": 0.5}
         extra = table.new_tensor([off[name] for name in COLUMNS[table.shape[-1] :]])
