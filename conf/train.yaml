@@ -27,7 +27,7 @@ hydra:
 
       Examples (installed, the command is unfold-train):
         python train.py                                  APSM-L1, 50 layers, on 3GPP UMa
-        python train.py experiment=quick                 half a minute, on iid channels
+        python train.py experiment=quick                 a first try, on iid channels
         python train.py model=apsm_plus model.layers=30 'training.snr_db=[10,16]'
         python train.py training=backprop                one stage alone; or training=smoothed
         python train.py data=file data.path=H.mat        your own channels
@@ -36,7 +36,12 @@ hydra:
 
       Choose from these groups, as group=option:
 
-      $APP_CONFIG_GROUPS
+        data        uma, umi, rma, iid, kronecker, file
+        model       apsm_l1, apsm_l2, apsm, apsm_plus, oampnet, mmnet_iid
+        training    two_stage, backprop, smoothed
+        trainer     cpu, ddp, gpu
+        experiment  quick, or the name of a shipped schedule, such as uma-16qam-fast
+
       Set any of these keys, as key=value. docs/configuration.md explains them.
 
       $CONFIG

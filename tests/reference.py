@@ -82,7 +82,10 @@ def posterior(r, variance, points):
 
 
 def oamp_net(layers, y, h, noise_var):
-    """OAMP-Net2 with explicit matrices, for 16-QAM. `layers` holds (γ, θ, φ, ξ) for each."""
+    """OAMP-Net2 with explicit matrices, for 16-QAM. `layers` holds (γ, θ, φ, ξ) for each.
+
+    Where ξ is None, the denoiser is the divergence-free one.
+    """
     y, h = real_model(y, h, "16qam")
     rows, size = h.shape
     x = np.zeros(size)
@@ -93,7 +96,11 @@ def oamp_net(layers, y, h, noise_var):
         r = x + gamma * w @ (y - h @ x)
         c = np.eye(size) - theta * w @ h
         t = (np.trace(c @ c.T) * v + theta**2 * np.trace(w @ w.T) * noise_var / 2) / size
-        x = phi * (posterior(r, t, levels("16qam"))[0] - xi * r)
+        mean, variance = posterior(r, t, levels("16qam"))
+        if xi is None:
+            xi = variance.mean() / t
+            phi = 1 / (1 - xi)
+        x = phi * (mean - xi * r)
     return as_complex(r, "16qam")
 
 

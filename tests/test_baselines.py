@@ -105,6 +105,7 @@ def test_oamp_and_the_learned_rivals_follow_their_papers():
     rng = np.random.default_rng(0)
     net, mm = rng.uniform(0.8, 1.2, (3, 4)) * [1, 1, 1, 0.1], rng.uniform(0.5, 1.2, (3, 2))
     for detector, transcription in [
+        (unfold.detector("oamp_df", layers=3), partial(reference.oamp_net, [(1, 1, 1, None)] * 3)),
         (unfold.detector("oamp", layers=3), partial(reference.oamp_net, [(1, 1, 1, 0)] * 3)),
         (
             OampNet("16qam", 3, **dict(zip(OampNet.domains, net.T.tolist(), strict=True))),

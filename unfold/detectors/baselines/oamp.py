@@ -23,20 +23,12 @@ class LinearStep:
         self.noise = problem.resolvable(problem.noise_var / 2)
 
     def __call__(
-        self,
-        x: Tensor,
-        v: Tensor | None = None,
-        gamma: Tensor | float = 1,
-        theta: Tensor | float = 1,
+        self, x: Tensor, gamma: Tensor | float = 1, theta: Tensor | float = 1
     ) -> tuple[Tensor, Tensor]:
-        """Return r and its error variance, in which θ takes the place of γ.
-
-        `v` is the error variance of x; by default it is estimated from the residual.
-        """
+        """Return r and its error variance, in which θ takes the place of γ."""
         residual, q = self.problem.residual(x)
-        if v is None:
-            v = (residual - self.problem.antennas * self.problem.noise_var) / x.shape[-1]
-        v = v.clamp_min(1e-9)
+        excess = residual - self.problem.antennas * self.problem.noise_var
+        v = (excess / x.shape[-1]).clamp_min(1e-9)  # the error variance of x
         w = 1 / (v * self.spectrum + self.noise)
         w = w / (w * self.spectrum).mean(-1, keepdim=True)
         r = x - gamma * ((q @ self.basis) * w) @ self.basis.mT
@@ -66,13 +58,10 @@ class DivergenceFreeOamp(Oamp):
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         step, x = LinearStep(problem), torch.zeros_like(problem.b)
-        v = torch.full_like(problem.energy, 1 / self.constellation.axes)
         for _ in range(self.layers):
-            r, t = step(x, v)
+            r, t = step(x)
             yield r, t
             mean, variance = self.constellation.posterior(r, t)
             slope = variance.mean(-1, keepdim=True) / t
             # With few users the slope can pass one, where the formula has no meaning: keep x.
-            valid = slope < 0.999
-            x = torch.where(valid, (mean - slope * r) / (1 - slope), x)
-            v = torch.where(valid, t * slope / (1 - slope), v)
+            x = torch.where(slope < 0.999, (mean - slope * r) / (1 - slope), x)
