@@ -4,13 +4,25 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from unfold.evaluation.results import Row, by_detector
 
-COLOURS = ("#D55E00", "#0072B2", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9", "#777777")
+COLOURS: tuple[str, ...] = (
+    "#D55E00",
+    "#0072B2",
+    "#009E73",
+    "#000000",
+    "#CC79A7",
+    "#E69F00",
+    "#56B4E9",
+    "#777777",
+)
+COLOURS += ("#5D3A9B", "#8C510A")
+LONG = 60  # more layers than this get a logarithmic axis
 MARKERS = "osD^P*X<>ph"
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 SYMBOLS = {
@@ -51,10 +63,10 @@ def ser_by_layer(rows: Sequence[Row]) -> Figure:
     for n, row in enumerate(rows):
         ser = [value or math.nan for value in row["ser_by_layer"]]
         ser = ser * depth if len(ser) == 1 else ser
-        axes.plot(
-            range(1, len(ser) + 1), ser, markevery=(0.013 * n, 0.14), **_style(n, row["detector"])
-        )
-    if depth > 60:
+        spacing = np.geomspace if depth > LONG else np.linspace
+        marks = sorted({min(int(at * 1.04**n), len(ser)) - 1 for at in spacing(1, depth, 8)})
+        axes.plot(range(1, len(ser) + 1), ser, markevery=marks, **_style(n, row["detector"]))
+    if depth > LONG:
         axes.set_xscale("log")
     return _with_legend(figure, axes, [])
 
@@ -73,9 +85,8 @@ def schedules(documents: Mapping[str, Mapping[str, Any]]) -> Figure:
         axes = figure.add_subplot(height, 2, index, xlabel="Layer", ylabel=SYMBOLS.get(name, name))
         for n, label, values in curves:
             style: dict[str, Any] = _style(n, label) | {
-                "marker": ".",
-                "markersize": 3,
-                "linewidth": 0.6,
+                "markersize": 2,
+                "linestyle": "none",
             }
             (handles[label],) = axes.plot(range(1, len(values) + 1), values, **style)
         every = [value for _, _, values in curves for value in values]
@@ -117,7 +128,7 @@ def _points(
     for at, row in zip(x, rows, strict=True):
         low, high = row[f"{rate}_low"], row[f"{rate}_high"]
         if row[rate]:
-            axes.vlines(at, max(low, row[rate] / 30), high, color=style["color"], linewidth=0.8)
+            axes.vlines(at, low, high, color=style["color"], linewidth=0.8)
         else:
             axes.plot(at, high, marker="v", color=style["color"], markerfacecolor="none")
 
