@@ -99,6 +99,8 @@ def oamp_net(layers, y, h, noise_var):
         mean, variance = posterior(r, t, levels("16qam"))
         if xi is None:
             xi = variance.mean() / t
+            if xi >= 0.999:
+                continue
             phi = 1 / (1 - xi)
         x = phi * (mean - xi * r)
     return as_complex(r, "16qam")

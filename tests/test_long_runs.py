@@ -21,12 +21,21 @@ def steps_done(folder):
 
 def stop_after(steps, how, folder, *arguments):
     process = subprocess.Popen(
-        line("train", *arguments), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+        line("train", *arguments),
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(
+            signal.SIGINT, signal.SIG_DFL
+        ),  # background jobs ignore it
     )
     while steps_done(folder) < steps and process.poll() is None:
         time.sleep(0.01)
     process.send_signal(how)
-    stderr = process.communicate(timeout=120)[1]
+    try:
+        stderr = process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
     assert process.returncode != 0
     assert "Traceback" not in stderr
     assert how == signal.SIGKILL or f"resume={folder}" in stderr

@@ -26,7 +26,7 @@ def test_iterates_are_quasi_fejer_under_bounded_perturbations_and_converge(seed)
     solution = torch.rand(5, dtype=torch.float64) - 0.5
     normals = torch.randn(12, 5, dtype=torch.float64)
     bounds = normals @ solution + 0.5
-    betas = [2 * 0.97**n for n in range(1200)]
+    betas = [2 * 0.97**n for n in range(3000)]
     steps = [
         Iteration(
             partial(halfspace, a=normals[n % 12], b=bounds[n % 12]),

@@ -130,11 +130,14 @@ def test_a_nan_spoils_its_own_vector_and_no_other(variant):
         assert detector(y, h, noise_var).isnan().any(-1).nonzero().tolist() == [[2, 1]]
 
 
-def test_without_the_kernel_auto_says_so_once_and_native_fails(monkeypatch, caplog):
+def test_without_the_kernel_auto_says_so_once_and_native_fails(monkeypatch):
     monkeypatch.setattr(library, "instruction_sets", tuple)
-    monkeypatch.setattr(logging.getLogger("unfold"), "propagate", True)
+    said = []
+    monkeypatch.setattr(
+        logging.getLogger(library.__name__), "warning", lambda text, *_: said.append(text)
+    )
     library._announce_fallback.cache_clear()
     assert [unfold.detector("apsm").backend for _ in range(2)] == ["torch", "torch"]
-    assert caplog.text.count("slower torch back end") == 1
+    assert "".join(said).count("slower torch back end") == 1
     with pytest.raises(unfold.UnfoldError, match="compiler"):
         unfold.detector("apsm", backend="native")

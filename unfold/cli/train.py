@@ -62,6 +62,7 @@ def train(composed: DictConfig) -> None:
     from unfold.training.data import MimoData
     from unfold.training.module import Unfolding
 
+    fit.check_machines(settings.trainer)
     module = Unfolding(detector, settings.training, provenance(config))
     data = MimoData(source, settings.modulation, settings.training, settings.seed)
     if launched_outside() and not run_folder.is_shared(config):

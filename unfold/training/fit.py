@@ -31,6 +31,7 @@ from unfold.training.module import Unfolding
 from unfold.training.processes import launched_outside
 from unfold.training.progress_bar import StageBars
 from unfold.training.settings import Machines
+from unfold.training.signals import StopBetweenBatches
 from unfold.training.soft import fit_llr_curve
 
 # At import, so that the processes that DDP starts are quiet too.
@@ -38,6 +39,13 @@ for _name in ("lightning.pytorch", "lightning.fabric"):
     logging.getLogger(_name).setLevel(logging.WARNING)
 warnings.filterwarnings("ignore", category=PossibleUserWarning)
 warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
+
+
+def check_machines(machines: Machines) -> None:
+    """Refuse machines that are not there, before any slow work."""
+    if machines.num_nodes > 1 and not launched_outside():
+        raise UnfoldError("Several nodes need Slurm or torchrun; or set trainer.num_nodes=1.")
+    _trainer(machines, Path(), 1, {})
 
 
 def fit(module: Unfolding, data: MimoData, machines: Machines, folder: Path) -> None:
@@ -97,7 +105,8 @@ class _ShareThreads(Callback):
 
 
 def _trainer(machines: Machines, folder: Path, rounds: int, config: dict[str, Any]) -> Trainer:
-    callbacks = [StageBars(), Board(folder / "tensorboard", config), SaveRounds(folder)]
+    board = Board(folder / "tensorboard", config)
+    callbacks = [StopBetweenBatches(), StageBars(), board, SaveRounds(folder)]
     plugins: list[Any] = [AtomicCheckpoints()]
     if launched_outside():
         strategy = "ddp"
@@ -106,10 +115,6 @@ def _trainer(machines: Machines, folder: Path, rounds: int, config: dict[str, An
         strategy = "ddp_spawn" if machines.devices > 1 else "auto"
         callbacks.append(_ShareThreads(machines.devices))
         plugins.append(LightningEnvironment())
-        if machines.num_nodes > 1:
-            raise UnfoldError(
-                "Several nodes need Slurm or torchrun; otherwise set trainer.num_nodes=1."
-            )
         os.environ.pop("MASTER_PORT", None)  # the previous job of a sweep left its own
     try:
         return Trainer(
