@@ -9,7 +9,7 @@ from sionna.phy.mimo import EPDetector
 
 import unfold
 
-ANTENNAS, USERS, BITS, FRAMES, SNR_DB = 64, 16, 4, 8, 9.5
+ANTENNAS, USERS, BITS, FRAMES, SNR_DB = 64, 16, 4, 8, 7.5
 INFORMATION_BITS, CODE_BITS = 360, 480
 
 config.seed = 0

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from unfold.evaluation.results import Row, by_detector
@@ -128,7 +129,9 @@ def _points(
     for at, row in zip(x, rows, strict=True):
         low, high = row[f"{rate}_low"], row[f"{rate}_high"]
         if row[rate]:
-            axes.vlines(at, low, high, color=style["color"], linewidth=0.8)
+            # With few drops the lower end is near zero; the bar then runs off the plot.
+            axes.add_artist(Line2D([at, at], [low, high], color=style["color"], linewidth=0.8))
+            axes.update_datalim([(at, max(low, row[rate] / 10)), (at, high)])
         else:
             axes.plot(at, high, marker="v", color=style["color"], markerfacecolor="none")
 
