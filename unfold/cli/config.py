@@ -44,15 +44,8 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
         return kind.model_validate(values)
     except ValidationError as invalid:
         error = invalid.errors()[0]
-    key = ".".join(
-        filter(
-            None,
-            [
-                group,
-                *(part for part in error["loc"] if isinstance(part, str) and part.isidentifier()),
-            ],
-        )
-    )
+    parts = [part for part in error["loc"] if isinstance(part, str) and part.isidentifier()]
+    key = ".".join([group, *parts] if group else parts)
     if error["type"] == "extra_forbidden":
         raise UnfoldError(
             f"Unknown key {key}.{suggestion(error['loc'][-1], kind.model_fields)} "

@@ -83,13 +83,9 @@ def _terminate(*_: object) -> NoReturn:
 def _explain(error: Exception) -> str:
     message = str(error).split("Config search path")[0].split("See https://")[0].strip()
     if match := re.search(r"Could not override '([^']+)'", message):
-        key = match[1]
-        others = set(_known_keys()) - {key}
-        hint = (
-            " It belongs to another command or group choice."
-            if key in set(_known_keys())
-            else suggestion(key, others)
-        )
+        key, known = match[1], set(_known_keys())
+        elsewhere = " It belongs to another command or group choice."
+        hint = elsewhere if key in known else suggestion(key, known)
         return f"Unknown key {key}.{hint} --help lists the keys."
     if type(error).__name__ == "OverrideParseException":
         return (

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from unfold.detectors.apsm.detector import Apsm
+from unfold.detectors.apsm.native.library import BACKENDS
 from unfold.detectors.base import Detector
 from unfold.detectors.baselines.box import Box
 from unfold.detectors.baselines.ep import Ep
@@ -46,7 +47,7 @@ def detector(
             the APSM's stopping rule or the box solver; `k` for kbest (64).
     """
     build = DETECTORS[one_of("detector", name, DETECTORS)]
-    one_of("backend", backend, ("auto", "native", "torch"))
+    one_of("backend", backend, BACKENDS)
     if name.startswith("apsm"):
         return build(modulation, backend=backend, **options)
     for option in options:

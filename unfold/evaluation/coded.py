@@ -18,7 +18,8 @@ from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
 from unfold.errors import UnfoldError
 from unfold.evaluation.intervals import Tally
-from unfold.evaluation.monte_carlo import Row, lost_information, point_rng, timed
+from unfold.evaluation.monte_carlo import lost_information, point_rng, timed
+from unfold.evaluation.results import Row
 from unfold.evaluation.settings import Coded, MonteCarlo
 
 CHUNK_VECTORS = 2500

@@ -15,9 +15,9 @@ from unfold.channels.source import ChannelSet, Indices, Source
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
 from unfold.evaluation.intervals import Tally
+from unfold.evaluation.results import Row
 from unfold.evaluation.settings import MonteCarlo
 
-Row = dict[str, Any]
 CHUNK_VECTORS = 1000
 CHUNK_ENTRIES = 2**22
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from unfold.detectors.apsm.continuation import continued
 from unfold.detectors.apsm.detector import Apsm
+from unfold.detectors.apsm.native.library import BACKENDS
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded, algorithm_class
 from unfold.errors import UnfoldError, one_of, suggestion
@@ -52,7 +53,7 @@ def build(schedule: Schedule, backend: str = "auto", tolerance: float | None = N
     model = algorithm_class(schedule.algorithm)
     if issubclass(model, Apsm):
         return model.from_schedule(schedule, backend=backend, tolerance=tolerance)
-    one_of("backend", backend, ("auto", "native", "torch"))
+    one_of("backend", backend, BACKENDS)
     if tolerance is not None:
         raise UnfoldError(f"{schedule.algorithm} has no stopping rule; leave out tolerance.")
     return model.from_schedule(schedule)

@@ -8,6 +8,7 @@ import os
 
 from unfold.errors import UnfoldError, one_of
 
+BACKENDS = ("auto", "native", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 MISSING = "The native back end was not built: install a C++ compiler and reinstall apsm-unfold"
 
@@ -51,7 +52,7 @@ def instruction_set() -> str:
 
 def resolve(backend: str) -> str:
     """Return "native" or "torch" for a user's choice of back end."""
-    if one_of("backend", backend, ("auto", "native", "torch")) == "torch":
+    if one_of("backend", backend, BACKENDS) == "torch":
         return "torch"
     if instruction_sets():
         return "native"
