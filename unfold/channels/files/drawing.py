@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unfold.channels.files.survey import Block, Survey, naming
+from unfold.channels.files.survey import Block, Survey
 from unfold.channels.source import ChannelSet, Indices, Matrices
 from unfold.errors import UnfoldError, check_memory
 
@@ -66,18 +67,27 @@ class Stored:
             )
         h = np.empty(shape if in_memory else (0, *shape[1:]), np.complex64)
         bad, filled = np.empty((shape[0] * shape[1], shape[3]), bool), 0
+        needed, first_fault, any_good = survey.request.sizes.pick or shape[3], "", False
         for path, drop, within, block in survey.parts(drops, part_bytes):
             found, count = faults(block, normalize), block.shape[0] * block.shape[1]
-            with naming(path):
-                _refuse({} if skip_bad else found, drop, within)
-            bad[filled : filled + count] = np.logical_or.reduce(list(found.values())).reshape(
-                count, -1
-            )
+            faulty = np.logical_or.reduce(list(found.values())).reshape(count, -1)
+            first_fault = first_fault or _described(found, path, drop, within)
+            any_good = any_good or bool(((~faulty).sum(1) >= needed).any())
+            if first_fault and any_good and not skip_bad:
+                raise UnfoldError(
+                    f"{first_fault}; mend it, or leave it out with data.skip_bad=true."
+                )
+            bad[filled : filled + count] = faulty
             if in_memory:
                 h.reshape(-1, *shape[2:])[filled : filled + count] = single(
                     block, normalize
                 ).reshape(count, *shape[2:])
             filled += count
+        if first_fault and not any_good:
+            raise UnfoldError(
+                f"{first_fault}. Every matrix of this split is bad; mend the file, check data.key "
+                "and data.axes, or take fewer users with data.pick_users."
+            )
 
         def read(drop: Indices, within: Indices, users: Indices | None) -> Matrices:
             if in_memory:
@@ -149,11 +159,13 @@ def _kept(good: Mask) -> tuple[Indices, Indices]:
     return drops, np.take_along_axis(first, np.arange(counts.max()) % counts, 1)
 
 
-def _refuse(found: dict[str, Mask], drop: int, within: int) -> None:
+def _described(found: dict[str, Mask], path: Path, drop: int, within: int) -> str:
+    """Return where the first bad column of a block lies, or nothing."""
     for fault, where in found.items():
         if where.any():
             at = np.argwhere(where)[0]
-            raise UnfoldError(
-                f"The column of user {at[2]} in drop {drop + at[0]}, matrix {within + at[1]}, "
-                f"{fault} (counting from 0); mend it, or leave it out with data.skip_bad=true."
+            return (
+                f"{path}: The column of user {at[2]} in drop {drop + at[0]}, matrix "
+                f"{within + at[1]}, {fault} (counting from 0)"
             )
+    return ""

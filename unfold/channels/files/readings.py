@@ -39,6 +39,11 @@ def reading(
         plain = min(plain, by_size(reversed_axes(variable), *sizes.expected), key=len) or plain
     if len(plain) == 1 and not rivals:
         return replace(plain[0], doubt=_doubt(plain[0], known))
+    if len(plain) == 1 and not alike_users(plain[0].sample(16)):  # nothing speaks for the rival
+        axes = ",".join(rivals[0].axes)
+        return replace(
+            plain[0], doubt=f"{rivals[0].tool} has this shape too, for 'data.axes=[{axes}]'"
+        )
     shape, (antennas, users) = list(variable.shape), sizes.expected
     if plain:
         raise unclear(f"The shape {shape} has several readings; add", [*rivals, *plain], sizes)

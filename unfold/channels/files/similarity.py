@@ -27,15 +27,25 @@ def shared_channels(train: NDArray[Any], test: NDArray[Any]) -> float | None:
     """Return how alike a test matrix and its nearest training one are, if it is not by chance.
 
     Likeness is the mean over users of their columns' correlation. Chance is the same measure with
-    the users shifted by one.
+    the users shifted by one. Where the users are alike themselves that tells nothing, so two more
+    signs count: all pairs of matrices are alike, or the test matrices are near copies.
     """
     train, test = _unit(train), _unit(test)
-    if min(train.shape[1:]) < 2:
-        return None
     same, chance = (
         np.abs(test.transpose(2, 0, 1).conj() @ np.roll(train, shift, 2).T).mean(0)
         for shift in (0, 1)
     )
     likeness, luck = (float(np.quantile(each.max(1), 0.75)) for each in (same, chance))
     margin = 0.15 + 3 * chance.std() / len(test) ** 0.5
-    return likeness if likeness > luck + margin or likeness > 0.9999 else None
+    antennas, users = train.shape[1:]
+    if antennas > 1 and users > 1 and (likeness > luck + margin or likeness > 0.9999):
+        return likeness
+    all_alike = antennas > 1 and same.size >= 16 and np.median(same) > 0.97
+    return likeness if all_alike or _near_copies(train, test) else None
+
+
+def _near_copies(train: NDArray[Any], test: NDArray[Any]) -> bool:
+    """An independent matrix lies as near to a training one as to its negative; a copy does not."""
+    overlap = np.tensordot(test.conj(), train, ((1, 2), (1, 2))).real / train.shape[2]
+    to_matrix, to_negative = (np.median(1 - (sign * overlap).max(1)) for sign in (1, -1))
+    return bool(len(test) >= 8 and to_matrix < 0.05 * to_negative and to_negative > 0.05)

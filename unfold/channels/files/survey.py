@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfold.channels.files.containers import open_variables
+from unfold.channels.files.formats.hdf5 import flush_open_files
 from unfold.channels.files.layout import Layout
 from unfold.channels.files.readings import reading
 from unfold.channels.files.sizes import Sizes
@@ -95,6 +96,7 @@ def stamps(pattern: str) -> tuple[Stamp, ...]:
         raise UnfoldError(
             f"No file matches {pattern}; set data.path to a file or a glob such as 'drops/*.mat'."
         )
+    flush_open_files(paths)
     return tuple((path, path.stat().st_size, path.stat().st_mtime_ns) for path in paths)
 
 

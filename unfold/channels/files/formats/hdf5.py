@@ -1,7 +1,8 @@
 """HDF5: plain, as MATLAB's v7.3, and as Octave's `save -hdf5`. The last two reverse the axes."""
 
 import math
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,10 @@ from unfold.channels.files.variable import is_numeric, of_array, reversed_axes
 
 def read_hdf5(path: Path) -> dict[str, Node]:
     """Return the file's variables. A plain file's go by their whole path, as group/H."""
-    file, tree, seen = h5py.File(path, "r", locking=False), dict[str, Node](), set[Any]()
+    # HDF5 shares a file among all handles of one driver, and then refuses those whose settings
+    # differ. With a driver of its own, this handle meets none of the user's.
+    file = h5py.File(path, "r", driver="stdio", locking=False)
+    tree, seen = dict[str, Node](), set[Any]()
     with path.open("rb") as raw:
         from_matlab = raw.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"
     for name, item in _members(file):
@@ -25,6 +29,15 @@ def read_hdf5(path: Path) -> dict[str, Node]:
         elif fault := limited(partial(_plain, name, item, tree, seen, 0)):
             tree[name] = fault
     return tree
+
+
+def flush_open_files(paths: Sequence[Path]) -> None:
+    """Put on disk what this process has written to any of `paths` and still holds in memory."""
+    for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
+        if handle.get_intent() & h5py.h5f.ACC_RDWR:
+            written = Path(os.fsdecode(handle.name))
+            if written.exists() and any(written.samefile(path) for path in paths):
+                h5py.h5f.flush(handle)
 
 
 def _members(group: Any) -> Iterator[tuple[str, Any]]:

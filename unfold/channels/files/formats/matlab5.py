@@ -19,6 +19,8 @@ from unfold.channels.files.variable import in_memory, is_numeric, of_array, unre
 from unfold.errors import UnfoldError, check_memory
 
 MATRIX, COMPRESSED = 14, 15  # types of element
+CELL, STRUCT, NUMERIC, OPAQUE = 1, 2, range(6, 16), 17  # classes; a string or a table is opaque
+LOGICAL = 0x200  # a flag beside the class
 # The classes that hold other matrices (cell, struct, object, function, opaque), and how many
 # elements come before those.
 HEADERS = {1: 3, 2: 5, 3: 6, 16: 3, 17: 4}
@@ -26,30 +28,64 @@ PIECE = 2**20
 
 
 def read_matlab5(path: Path) -> dict[str, Node]:
-    """Return the numeric arrays, cells and structs."""
+    """Return the numeric arrays, cells and structs. Variables of other classes are not read."""
+    if scipy.io.matlab.matfile_version(path)[0] == 0:  # version 4 has only plain matrices
+        variables = scipy.io.loadmat(path)
+        return {name: _node(x) for name, x in variables.items() if not name.startswith("__")}
     tree: dict[str, Node] = {}
-    for number, (name, shape, kind) in enumerate(scipy.io.whosmat(path)):
-        load = in_memory(
-            name, 8 * math.prod(shape), partial(scipy.io.loadmat, path, variable_names=[name])
-        )
-        if kind in ("cell", "struct"):
-            tree[name] = limited(partial(_container, path, number, name, load))
-        elif kind in ("single", "double") or "int" in kind:
-            tree[name] = _node(load()[name])  # only loading tells whether it is complex
+    with path.open("rb") as file:
+        order = "<" if file.read(128)[-2:] == b"IM" else ">"
+        while len(tag := file.read(8)) == 8:
+            start, length = file.tell() - 8, struct.unpack(f"{order}II", tag)[1]
+            form, shape, name = _header(_opened(file, start, order), order)
+            load = in_memory(
+                name, 8 * math.prod(shape), partial(scipy.io.loadmat, path, variable_names=[name])
+            )
+            if form in (CELL, STRUCT):
+                stream = _opened(file, start, order)
+                tree[name] = limited(partial(_container, stream, order, name, load))
+            elif form in NUMERIC and name:  # MATLAB keeps its objects' data in a nameless array
+                tree[name] = _node(load()[name])  # only loading tells whether it is complex
+            file.seek(start + 8 + length)
     return tree
 
 
-def _container(path: Path, number: int, name: str, load: Callable[[], Any], budget: Budget) -> Node:
+def _opened(file: BinaryIO, start: int, order: str) -> "_Stream":
+    """Return the bytes of the variable at `start`, from its matrix tag on."""
+    file.seek(start)
+    tag = file.read(8)
+    if struct.unpack(f"{order}II", tag)[0] == COMPRESSED:
+        return _Stream(_inflated(file))
+    return _Stream(chain([tag], iter(partial(file.read, PIECE), b"")))
+
+
+def _header(stream: "_Stream", order: str) -> tuple[int, list[int], str]:
+    """Return a variable's class, shape and name. `scipy.io.whosmat` fails on opaque ones."""
+
+    def element() -> bytes:
+        kind, length = struct.unpack(f"{order}II", tag := stream.read(8))
+        return (
+            tag[4 : 4 + (kind >> 16)] if kind >> 16 else stream.read(-(-length // 8) * 8)[:length]
+        )
+
+    try:
+        if struct.unpack(f"{order}II", stream.read(8))[0] != MATRIX:
+            raise ValueError("a variable is no matrix")
+        flags = struct.unpack_from(f"{order}I", element())[0]
+        if flags & 0xFF == OPAQUE or flags & LOGICAL:
+            return OPAQUE, [], ""
+        shape = np.frombuffer(element(), f"{order}i4").tolist()
+        return flags & 0xFF, shape, element().decode("latin1")
+    except StopIteration:
+        raise ValueError("it ends too early") from None
+
+
+def _container(
+    stream: "_Stream", order: str, name: str, load: Callable[[], Any], budget: Budget
+) -> Node:
     """SciPy has no limits, so the variable's outline is checked before it loads."""
-    with path.open("rb") as file:
-        order = "<" if file.read(128)[-2:] == b"IM" else ">"
-        for _ in range(number):
-            file.seek(struct.unpack(f"{order}II", file.read(8))[1], io.SEEK_CUR)
-        tag = file.read(8)
-        zipped = struct.unpack(f"{order}II", tag)[0] == COMPRESSED
-        pieces = _inflated(file) if zipped else chain([tag], iter(partial(file.read, PIECE), b""))
-        with suppress(StopIteration):
-            _outline(name, _Stream(pieces), order, budget)
+    with suppress(StopIteration):
+        _outline(name, stream, order, budget)
     try:
         return _node(load()[name])
     except UnfoldError:

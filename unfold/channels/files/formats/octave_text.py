@@ -1,6 +1,7 @@
 """The text that Octave's `save` writes by default, also gzipped. It is read in one pass."""
 
 import gzip
+import json
 import math
 import re
 from functools import cache, partial
@@ -27,7 +28,7 @@ AS_SPACES = bytes.maketrans(b"(),", b"   ")
 
 def is_octave(path: Path) -> bool:
     """Tell by the content, since Octave gives its files any ending."""
-    return bool(START.match(_content(path, 200)))
+    return bool(START.match(_as_utf8(_content(path, 400))))
 
 
 def read_octave(path: Path) -> dict[str, Node]:
@@ -37,7 +38,13 @@ def read_octave(path: Path) -> dict[str, Node]:
         raise UnfoldError("Octave's own binary format is not read; use save -v7 or save -hdf5.")
     if len(text) > MAX_BYTES:
         raise UnfoldError(f"Octave text has a limit of {MAX_BYTES >> 30} GiB; use save -hdf5.")
-    return parse(text)
+    return parse(_as_utf8(text))
+
+
+def _as_utf8(text: bytes) -> bytes:
+    """An editor may have saved the file in UTF-16 or UTF-32, with or without a byte-order mark."""
+    encoding = json.detect_encoding(text[:4])
+    return text if encoding.startswith("utf-8") else text.decode(encoding, "replace").encode()
 
 
 def _content(path: Path, most: int) -> bytes:
