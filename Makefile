@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := $(wildcard unfold/native/*.h unfold/native/kernel.cpp unfold/native/kernels/*.h)
+NATIVE := $(wildcard unfold/native/*.h unfold/native/kernel.cpp unfold/native/kernels/*.h unfold/native/kernels/*/*.h)
 
 .PHONY: train test lint pytest bench lib sanitize test-installed setup
 
@@ -19,6 +19,7 @@ pytest: setup
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 bench: setup
+	$(BIN)/python benchmarks/soft.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/ablation.py
 	$(BIN)/python benchmarks/speed.py $(ARGS)

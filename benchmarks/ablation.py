@@ -7,13 +7,12 @@ import math
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 import yaml
-from timing import seconds
+from timing import batch, seconds
 
 import unfold
-from unfold.channels.link import Batch, draw_symbols, transmit
+from unfold.channels.link import Batch
 from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import Constellation
 from unfold.detectors.apsm.search import ApsmSearch
@@ -27,14 +26,6 @@ SYSTEMS = {
     "8 × 4 array, 18 dB": (Tr38901(rows=8, columns=4), 18, 3000),
     "32 users, 24 dB": (Tr38901(users=32, val_drops=150), 24, 750),
 }
-
-
-def batch(source: Tr38901, snr_db: float, channels: int) -> Batch:
-    """Return 16 vectors on each of the first validation channels."""
-    rng, matrices = np.random.default_rng(0), source.open("val").in_order(0, channels)[1]
-    return transmit(
-        source, matrices, draw_symbols(QAM, (channels, 16, source.users), rng), snr_db, rng
-    )
 
 
 def variants() -> dict[str, Detector]:
@@ -72,7 +63,7 @@ def ser(detector: Detector, data: Batch, error_db: float = 0) -> float:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    detectors, batches = variants(), [batch(*system) for system in SYSTEMS.values()]
+    detectors, batches = variants(), [batch(*system, split="val") for system in SYSTEMS.values()]
     times = [
         seconds({name: partial(x, *data[:3]) for name, x in detectors.items()}, 3)
         for data in batches
@@ -91,6 +82,6 @@ if __name__ == "__main__":
         rates = (f"{ser(each, batches[0], error_db):.1e}" for each in rivals)
         print(f"| 14 dB, `noise_var` off by {error_db} dB | {' | '.join(rates)} |")
     for error_db in (-20, -15):
-        data = batch(Tr38901(estimation_error_db=error_db), 18, 3000)
+        data = batch(Tr38901(estimation_error_db=error_db), 18, 3000, split="val")
         rates = (f"{ser(each, data):.1e}" for each in rivals)
         print(f"| 18 dB, estimation error of {error_db} dB | {' | '.join(rates)} |")

@@ -2,12 +2,10 @@
 
 from functools import partial
 
-import numpy as np
 import torch
-from timing import Work, seconds
+from timing import Work, batch, seconds
 
 import unfold
-from unfold.channels.link import Batch, draw_symbols, transmit
 from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
@@ -27,13 +25,6 @@ CASES = [
     ("8 × 4 array", Tr38901(rows=8, columns=4), 18, ["ep", *TREES]),
     ("32 users", Tr38901(users=32, test_drops=300), 24, ["ep", *TREES]),
 ]
-
-
-def batch(source: Tr38901, snr_db: float, channels: int, vectors: int) -> Batch:
-    """Return transmissions over the first channels of the test set."""
-    rng, matrices = np.random.default_rng(0), source.open("test").in_order(0, channels)[1]
-    s = draw_symbols(QAM, (channels, vectors, source.users), rng)
-    return transmit(source, matrices, s, snr_db, rng)
 
 
 def table(title: str, source: Tr38901, snr_db: float, detectors: dict[str, Detector]) -> None:

@@ -3,15 +3,13 @@
 import argparse
 import multiprocessing
 import re
-import subprocess
-import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
 
 import torch
 from sionna.phy.mimo import EPDetector, LinearDetector
-from timing import Work, seconds, transmission
+from timing import Work, core_peak, seconds, transmission
 
 import unfold
 from unfold.apsm.sequences import Spec
@@ -101,12 +99,7 @@ def on_threads(threads: int, work: Work) -> None:
 
 def hardware_table() -> None:
     """Print the share of one core's peak, and the gain from a second thread."""
-    with tempfile.TemporaryDirectory() as folder:
-        source, program = Path(__file__).with_name("peak.c"), Path(folder, "peak")
-        subprocess.run(
-            ["cc", "-O2", "-march=native", "-ffp-contract=fast", source, "-o", program], check=True
-        )
-        peak = float(subprocess.check_output(program))
+    peak = core_peak()
     print(f"\nOne core's peak: {peak / 1e9:.1f} G multiply-adds a second\n")
     print(
         "| V | ns a layer and vector, 1 thread | G·z as a share of the peak | 2 threads against 1 |"

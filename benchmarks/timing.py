@@ -1,12 +1,18 @@
 """Time rivals in turn, so that a change in the machine's speed hits them all alike."""
 
 import statistics
+import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.channels.link import Batch, draw_symbols, transmit
+from unfold.channels.source import Source, Split
 from unfold.constellation import Constellation
 
 Work = Callable[[], object]
@@ -25,6 +31,30 @@ def seconds(rivals: Mapping[str, Work], rounds: int = 15) -> dict[str, float]:
                 calls += 1
             times[name].append(elapsed / calls)
     return {name: statistics.median(each) for name, each in times.items()}
+
+
+def batch(
+    source: Source,
+    snr_db: float,
+    channels: int,
+    vectors: int = 16,
+    split: Split = "test",
+    modulation: str = "16qam",
+) -> Batch:
+    """Return transmissions over the first channels of a split."""
+    rng, matrices = np.random.default_rng(0), source.open(split).in_order(0, channels)[1]
+    s = draw_symbols(Constellation(modulation), (channels, vectors, source.size()[1]), rng)
+    return transmit(source, matrices, s, snr_db, rng)
+
+
+def core_peak(flags: Sequence[str] = ("-march=native",)) -> float:
+    """Return the float32 multiply-adds that one core does in a second."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, program = Path(__file__).with_name("peak.c"), Path(folder, "peak")
+        subprocess.run(
+            ["cc", "-O2", *flags, "-ffp-contract=fast", source, "-o", program], check=True
+        )
+        return float(subprocess.check_output(program))
 
 
 def transmission(

@@ -46,9 +46,9 @@ hydra:
         python evaluate.py redraw=DIR/results.json
 
       Detectors: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, zf, sic, box, lama, oamp, oamp_df, ep,
-      kbest, ml, sionna_ep, sionna_kbest; a shipped schedule, such as search; or MODULE.FUNCTION.
+      kbest, ml, sionna_ep, sionna_kbest; a shipped schedule, such as soft; or MODULE.FUNCTION.
       name@n sets the layers, the effort of search, the paths of kbest, or the nodes of ml.
-      Data: uma, umi, rma, iid, kronecker, file, trained.
+      Data: uma, umi, rma, iid, kronecker, scattered, file, trained.
       Experiments: paper_fig1, paper_fig2, paper_fig3, compare, coded, turbo.
 
       Set any of these keys, as key=value. The comments in conf/evaluate.yaml and in conf/data

@@ -23,7 +23,11 @@ static _Thread_local int allocations;
 void *__real_malloc(size_t);
 void *__wrap_malloc(size_t size) { return allocations++, __real_malloc(size); }
 
-static const float *prior(void) { return unfold_exported.restarts ? in.prior : NULL; }
+#if defined UNFOLD_ALGORITHM_APSM_SEARCH || defined UNFOLD_ALGORITHM_APSM_SOFT
+static const float *prior(void) { return in.prior; }
+#else
+static const float *prior(void) { return NULL; }
+#endif
 
 static void *work(void *argument) {
   struct Worker *w = argument;

@@ -56,3 +56,9 @@ def random_detector(variant="l1", modulation="16qam", layers=6, seed=0, learn=Fa
 
 def ser(detector, y, h, noise_var, s):
     return detector.constellation.wrong(detector(y, h, noise_var), s).double().mean().item()
+
+
+def information(detector, y, h, noise_var, s):
+    signs = 2.0 * detector.constellation.to_bits(s) - 1
+    lost = torch.nn.functional.softplus(-signs * detector.llr(y, h, noise_var)).mean()
+    return 1 - lost.item() / np.log(2)

@@ -45,19 +45,19 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
     (tmp_path / "problem").write_bytes(
         b"".join(x.numpy().tobytes() for x in (y, h, noise_var, prior))
     )
-    for name in ("uma-16qam-fast", "uma8x4-16qam", "uma-16qam-stop", "search"):
+    for name in ("uma-16qam-fast", "uma8x4-16qam", "uma-16qam-stop", "soft", "search"):
         write_schedule(read_schedule(name), tmp_path / "schedule.h")
         checks = program("tests/c_checks.c", "-pthread", "-Wl,--wrap=malloc")
         out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
         x, llr = torch.tensor(out[:9000].view(np.complex64)), torch.tensor(out[9000:])
         detector = unfold.load(name)
-        expected = detector.llr(y, h, noise_var, prior=prior if name == "search" else None)
+        expected = detector.llr(y, h, noise_var, prior=prior if detector.takes_prior else None)
         # The layers are chaotic, and this build rounds in its own way.
         assert (
             detector.constellation.wrong(x, detector(y, h, noise_var).flatten()).float().mean()
             < 0.02
         )
-        assert (llr - expected.flatten()).abs().median() < (1e-3 if name == "search" else 0.3)
+        assert (llr - expected.flatten()).abs().median() < (1e-3 if detector.takes_prior else 0.3)
 
     printed = subprocess.check_output([program("examples/receiver.c"), "1"], text=True)
     assert 5e-4 < float(re.search(r"bit error rate: (\S+)", printed)[1]) < 1.5e-3

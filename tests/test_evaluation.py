@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
+from sionna.phy.fec.ldpc import LDPC5GDecoder
 
 import unfold
 from unfold.channels.rayleigh import Rayleigh
+from unfold.constellation import Constellation
 from unfold.detectors.baselines.lmmse import Lmmse
-from unfold.evaluation.coded import measure_coded
+from unfold.evaluation.coded import Code, measure_coded
 from unfold.evaluation.intervals import Tally
 from unfold.evaluation.monte_carlo import measure
 from unfold.evaluation.results import Results
@@ -103,3 +105,22 @@ def test_the_coded_link_loses_all_below_capacity_and_none_well_above():
         coded,
     )
     assert [measure_coded(*arguments, snr_db)[0]["bler"] for snr_db in (-3, 11)] == [1, 0]
+
+
+def test_stopping_finished_blocks_decodes_as_sionna_does():
+    code = Code(
+        Coded(rate=0.75, ofdm_symbols=60, drops=1, decoder_iterations=15), Constellation("16qam"), 1
+    )
+    generator = torch.Generator().manual_seed(0)
+    message = torch.randint(2, (30, 4, code.k), generator=generator).float()
+    signs = 2.0 * code.encode(message) - 1
+    llr = 5.5 * signs + 11**0.5 * torch.randn(signs.shape, generator=generator)
+    decoded = code.decoded(llr)
+    theirs = LDPC5GDecoder(code.encoder, num_iter=15, device="cpu")(code._by_user(llr))
+    lost = (decoded.message != message).any(-1)
+    assert 10 < lost.sum() < 80
+    assert (lost != (theirs != message).any(-1)).sum() <= 1
+    assert not (decoded.finished & lost).any()
+    again = code.decoded(0 * llr, decoded)  # a later pass leaves the finished blocks alone
+    assert torch.equal(again.finished, decoded.finished)
+    assert torch.equal(again.message[again.finished], message[again.finished])

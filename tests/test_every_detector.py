@@ -12,8 +12,9 @@ from unfold.detectors.catalogue import DETECTORS
 from unfold.errors import UnfoldWarning
 from unfold.native import library
 
-SHIPPED = ["search", "uma-16qam-stop", "uma-16qam-fast", "uma-16qam-oampnet", "uma-16qam-mmnet"]
-COMPILED = ["apsm_l1", "lmmse", "zf", "sic", "ep", "kbest", "ml", *SHIPPED[:3]]
+SHIPPED = ["soft", "soft-inverse-free", "search", "uma-16qam-stop", "uma-16qam-fast"]
+SHIPPED += ["uma-16qam-oampnet", "uma-16qam-mmnet"]
+COMPILED = ["apsm_l1", "lmmse", "zf", "sic", "ep", "kbest", "ml", *SHIPPED[:5]]
 every = pytest.mark.parametrize(
     ("name", "backend"),
     [*((name, "auto") for name in (*DETECTORS, *SHIPPED)), *((name, "torch") for name in COMPILED)],
@@ -100,7 +101,7 @@ def test_everything_runs_without_a_compiler(monkeypatch):
     monkeypatch.setattr(library, "instruction_sets", tuple)
     monkeypatch.setattr(torch._inductor.config.cpp, "cxx", (None, "/nonexistent"))
     y, h, noise_var, s = unit_problem(12, b=2, v=2)
-    for name in (*DETECTORS, *SHIPPED[:4]):
+    for name in (*DETECTORS, *SHIPPED[:6]):
         detector = build(name)
         assert torch.equal(detector.llr(y, h, noise_var) > 0, detector.constellation.to_bits(s))
     with pytest.raises(unfold.UnfoldError, match=r"native back end.*use kbest"):

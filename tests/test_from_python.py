@@ -223,6 +223,9 @@ def test_a_second_outer_iteration_loses_fewer_blocks():
     link += ["coded.drops=16", "coded.ofdm_symbols=60", "coded.decoder_iterations=10"]
     once, twice = (unfold.evaluate(*link, f"coded.outer_iterations={n}").rows for n in (1, 2))
     assert [b["errors"] < a["errors"] for a, b in zip(once, twice, strict=True)] == [True, True]
+    assert [b["bler_by_pass"] for b in twice] == [
+        [a["bler"], b["bler"]] for a, b in zip(once, twice, strict=True)
+    ]
 
 
 def test_the_tutorial_runs(tmp_path):

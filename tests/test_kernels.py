@@ -17,6 +17,7 @@ KERNELS = {
     "kbest@40": partial(unfold.detector, "kbest", k=40),
     "search": partial(unfold.load, "search", max_layers=10, effort=3),
     "stop": partial(unfold.load, "uma-16qam-stop", max_layers=6),
+    **{name: partial(unfold.load, name) for name in ("soft", "soft-inverse-free")},
 }
 pytestmark = pytest.mark.usefixtures("_instruction_set")
 

@@ -20,7 +20,7 @@ from unfold.export.document import to_document
 from unfold.export.reading import read_schedule, shipped
 
 V1 = Path(__file__).parent / "fixtures/v1"
-V2 = V1.with_name("v2")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
@@ -31,6 +31,11 @@ def test_version_1_schedules_open_whole(suffix):
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
 def test_version_2_schedules_open_whole(suffix):
     assert to_document(read_schedule(V2 / f"schedule.{suffix}")) == read(V2 / "schedule.json")
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
+def test_version_3_schedules_open_whole(suffix):
+    assert to_document(read_schedule(V3 / f"schedule.{suffix}")) == read(V3 / "schedule.json")
 
 
 def test_a_version_1_schedule_keeps_its_curve():
@@ -102,4 +107,11 @@ def test_shipped_schedules_beat_their_rivals_on_new_drops(name, snr_db, rival, r
 def test_each_shipped_schedule_has_its_experiment(name):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = provenance(resolved(compose("train", [f"experiment={name}"])))["config"]
-    assert read_schedule(name).provenance["config"] == config
+    stored = read_schedule(name).provenance["config"]
+    assert stored == without_newer_keys(config, stored)
+
+
+def without_newer_keys(config, stored):
+    if not isinstance(config, dict):
+        return config
+    return {key: without_newer_keys(x, stored[key]) for key, x in config.items() if key in stored}

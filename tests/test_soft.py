@@ -7,13 +7,14 @@ from problems import problem
 
 import unfold
 from unfold.detectors import soft
+from unfold.export.reading import shipped
 from unfold.training.soft import fit_network
 
-WITH_PRIOR = ["search", "ep", "kbest", "lmmse"]
+WITH_PRIOR = ["soft", "search", "ep", "kbest", "lmmse"]
 
 
 def build(name):
-    return unfold.load(name) if name == "search" or "16qam" in name else unfold.detector(name)
+    return unfold.load(name) if name in shipped() else unfold.detector(name)
 
 
 def information(llr, s):
@@ -24,6 +25,7 @@ def information(llr, s):
 @pytest.mark.parametrize(
     "name",
     [
+        "soft",
         "search",
         "uma-16qam-fast",
         "uma-16qam-best",

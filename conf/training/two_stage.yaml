@@ -13,7 +13,10 @@ backprop:
   lr: 0.01 # Adam's peak learning rate
   signal_clip: 3 # cut a vector's backward signal to this many mean norms; 0 is no cut
   taper: true # in training, take the perturbation to zero at decision boundaries
-  loss: log_mse # log_mse or mse
+  loss: log_mse # log_mse or mse; or bce, with which the run is judged by mutual information
+  prior_share: 0.25 # with bce, the share of the steps that give the detector a prior
+  shortfall_weight: 0 # with bce, the extra weight of what a channel loses against LMMSE
+  clip_norm: 0 # cut the gradient to this norm; 0 is no cut
 
 smoothed:
   steps: 500 # these three are as above

@@ -128,6 +128,27 @@ class LayerSequence(nn.Module):
         )
 
 
+class LearnedArray(nn.Module):
+    """Numbers that belong to no layer. Those that are `given` are frozen; else they are learned."""
+
+    def __init__(
+        self, name: str, given: Sequence[float] | None, start: Tensor, *, learn: bool = True
+    ) -> None:
+        super().__init__()
+        if given is not None:
+            if not isinstance(given, Sequence) or len(given) != len(start):
+                raise UnfoldError(f"{name} must be a list of {len(start)} values; export it again.")
+            domain = Domain(-1e4, 1e4)
+            start = start.new_tensor([domain.check(f"{name}[{n}]", x) for n, x in enumerate(given)])
+        self.initial = start  # not a buffer, as in `LayerSequence`
+        self.offset = nn.Parameter(torch.zeros(len(start))) if learn and given is None else None
+
+    def forward(self, like: Tensor) -> Tensor:
+        """Return the values, with the type and device of the real `like`."""
+        initial = self.initial.to(like)
+        return initial if self.offset is None else initial + self.offset.to(like)
+
+
 def _spec(name: str, given: Mapping[str, Any]) -> Spec:
     for key in given:
         one_of(f"key of {name}", key, Spec.__dataclass_fields__)

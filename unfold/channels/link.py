@@ -28,6 +28,19 @@ def draw_symbols(
     return constellation.to_complex(constellation.level(torch.from_numpy(index).float()))
 
 
+def draw_prior(bits: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return LLRs such as a decoder feeds back for `[B, V, K, bits]` bits.
+
+    They are Gaussian and consistent. Each user has its own strength, and on each channel a random
+    share of the users has been decoded.
+    """
+    shape = (len(bits), 1, bits.shape[2], 1)
+    decoded = rng.random(shape) < rng.random((len(bits), 1, 1, 1)) ** 2
+    mean = torch.from_numpy(np.where(decoded, 20, 6 * rng.random(shape) ** 2)).float()
+    noise = torch.from_numpy(rng.standard_normal(bits.shape, np.float32))
+    return mean * (2.0 * bits - 1) + (2 * mean).sqrt() * noise
+
+
 def transmit(
     source: Source,
     matrices: Matrices,

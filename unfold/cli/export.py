@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         prog="unfold-export",
         description="Write a schedule in other formats.",
-        epilog="Example: unfold-export search schedule.h --modulation 64qam",
+        epilog="Example: unfold-export soft schedule.h --modulation 64qam",
     )
     parser.add_argument(
         "source", help=f"a schedule file, a checkpoint, a run folder, or {', '.join(shipped())}"
@@ -29,7 +29,7 @@ def main() -> None:
         "--extra-layers", type=int, default=0, metavar="N", help="append N layers that converge"
     )
     parser.add_argument("--force", action="store_true", help="replace files that exist")
-    parser.add_argument("--modulation", help="for search, which serves any")
+    parser.add_argument("--modulation", help="for soft and search, which serve any")
     parser.add_argument("--effort", type=float, help="for search: more time for fewer errors")
     parser.add_argument(
         "--max-layers", type=int, metavar="N", help="for search: its greatest depth"

@@ -167,7 +167,6 @@ def _known_keys() -> Iterator[str]:
     root = resource_folder("conf")
     yield from ("data", "model", "training", "trainer", "mix", "experiment")
     for path in [*root.glob("*.yaml"), *root.glob("[dt]*/*.yaml"), *root.glob("model/*.yaml")]:
-        yield from walk(
-            yaml.safe_load(path.read_text("utf-8")),
-            "" if path.parent == root else f"{path.parent.name}.",
-        )
+        text = path.read_text("utf-8")
+        whole = path.parent == root or text.startswith("# @package _global_")
+        yield from walk(yaml.safe_load(text), "" if whole else f"{path.parent.name}.")

@@ -33,10 +33,12 @@ class Finder:
             modulation == "16qam" and source.model_dump(exclude=NOT_THE_MODEL) == default
         )
 
-    def training(self, key: str, value: Any) -> Any:
-        """Return the range to train over."""
+    def training(self, key: str, value: Any, *, coded: bool = False) -> Any:
+        """Return the range to train over; with `coded`, one for LLRs."""
         if not is_auto(value):
             return value
+        if coded:
+            return self._said(key, list(self._waterfall.span_for_llrs()))
         return self._said(
             key, DEFAULT_TRAINING if self.is_default else list(self._waterfall.span())
         )

@@ -24,6 +24,7 @@ from unfold.cli.config import (
 )
 from unfold.cli.launch import launch
 from unfold.constellation import Constellation
+from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
@@ -73,7 +74,8 @@ def main() -> None:
 def train(composed: DictConfig) -> None:
     """Run one job, and print its table and what to do next."""
     if run := trained(composed):
-        print(f"\n(@n: untrained at n layers; otherwise at 300)\n{run.results}")
+        numbered = any(row["detector"].startswith("apsm") for row in run.results.rows)
+        print("\n(@n: untrained at n layers; otherwise at 300)" * numbered + f"\n{run.results}")
         _print_next(run, run_folder.read_config(run.folder))
 
 
@@ -86,6 +88,7 @@ def trained(composed: DictConfig) -> Run | None:
     settings = checked(Train, config | groups)
     source, detector = channel_source(settings.data), _detector(settings)
     settings.training.check_size(*source.size(), detector.period)
+    _check_stages(config["training"], detector)
 
     from unfold.training import fit  # Lightning is slow to import, so bad input is refused first
     from unfold.training.data import MimoData
@@ -99,10 +102,11 @@ def trained(composed: DictConfig) -> Run | None:
     mix, modulation = _mix(settings, detector), detector.constellation.name
     finder, chosen = snr.Finder(source, modulation), "test.snr_db" in run_folder.overrides()
     training, test = config["training"], config["test"]
-    training["snr_db"] = finder.training("training.snr_db", training["snr_db"])
-    test["snr_db"] = finder.test(
-        "test.snr_db", test["snr_db"], chosen=chosen or bool(config["resume"]), most=3
-    )
+    coded, chosen = settings.training.by_information, chosen or bool(config["resume"])
+    training["snr_db"] = finder.training("training.snr_db", training["snr_db"], coded=coded)
+    test["snr_db"] = finder.test("test.snr_db", test["snr_db"], chosen=chosen, most=3, coded=coded)
+    if coded:
+        test["detail_vectors"] = test["max_vectors"]  # all vectors give the information
     settings = checked(Train, config)
     module = Unfolding(
         detector, settings.training, provenance(config) | {"channels": source.title()}
@@ -117,8 +121,18 @@ def trained(composed: DictConfig) -> Run | None:
         fit.fit(module, data, settings.trainer, folder)
         backend = settings.model.get("backend", "auto")
         schedule = fit.export(data, folder, backend)
-        results = _test(schedule, source, test_drops, settings, folder)
+        results = _test(schedule, detector, source, test_drops, settings, folder)
     return Run(build(schedule, backend), folder, Report(results, folder))
+
+
+def _check_stages(training: Config, detector: Unfolded) -> None:
+    """The soft APSM learns from its LLRs alone, and the other models from their estimates."""
+    if (training["backprop"]["loss"] == "bce") != isinstance(detector, ApsmSoft):
+        loss = "bce" if isinstance(detector, ApsmSoft) else "log_mse"
+        raise UnfoldError(f"{detector.algorithm} needs training.backprop.loss={loss}.")
+    if isinstance(detector, ApsmSoft) and training["smoothed"]["steps"]:
+        print("Leaving out the smoothed stage, which counts symbol errors and cannot train LLRs.")
+        training["smoothed"]["steps"] = 0
 
 
 def _mix(settings: Train, detector: Unfolded) -> "list[System]":
@@ -132,11 +146,11 @@ def _mix(settings: Train, detector: Unfolded) -> "list[System]":
             raise UnfoldError(
                 f"{detector.algorithm} learns one modulation, but the mix has "
                 f"{constellation.name}; "
-                "use model=apsm_search or mix=rayleigh."
+                "use model=apsm_soft, model=apsm_search or mix=rayleigh."
             )
         settings.training.check_size(*source.size(), detector.period)
         low, high = snr.Finder(source, constellation.name).training(
-            f"training.mix.{n}.snr_db", entry.snr_db
+            f"training.mix.{n}.snr_db", entry.snr_db, coded=settings.training.by_information
         )
         systems.append(System(source, constellation, (low, high)))
     return systems
@@ -159,10 +173,17 @@ def _detector(settings: Train) -> Unfolded:
 
 
 def _test(
-    schedule: Schedule, source: Source, drops: ChannelSet, settings: Train, folder: Path
+    schedule: Schedule,
+    model: Unfolded,
+    source: Source,
+    drops: ChannelSet,
+    settings: Train,
+    folder: Path,
 ) -> Results:
     schedules, test = {"learned": schedule}, settings.test
     names = [*usual_rivals(schedules), "ep", "kbest"]
+    if settings.training.by_information:
+        schedules["untrained"], names = model.at_start().schedule(), ["lmmse", "ep"]
     detectors = lineup(schedules, names, schedule.modulation, settings.model.get("backend", "auto"))
     about = {
         "title": f"{source.title()}, {schedule.modulation}, test drops",
@@ -187,12 +208,12 @@ def _print_next(run: Run, config: Config) -> None:
     print(
         f"\nThe schedule is {schedule}. Next:",
         shlex.join([run_folder.tool("tensorboard"), "--logdir", str(run.folder)]),
-        run_folder.command("evaluate", *keys, "detectors=[search,ep,kbest,lmmse]"),
+        run_folder.command("evaluate", *keys, "detectors=[soft,search,ep,kbest,lmmse]"),
         run_folder.command("export", *exporting),
         sep="\n  ",
     )
-    if run.detector.algorithm != "apsm_search":
+    if run.detector.algorithm not in ("apsm_search", "apsm_soft"):
         print(
-            "If one factorisation for each channel is affordable, the shipped `search` in that "
-            "comparison is near ML on any system, with no training."
+            "If factorising each channel is affordable, two shipped detectors in that comparison "
+            "need no training: `soft` for LLRs, and `search` for the fewest symbol errors."
         )

@@ -43,7 +43,7 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
     labels: dict[str, list[str]] = {}
     for label, schedule in schedules.items():
         trained = training_data(schedule)
-        if trained is None or schedule.algorithm == "apsm_search":  # a search adapts by itself
+        if trained is None or _serves_any_channel(schedule):
             continue
         title = schedule.provenance.get("channels") or _title(trained)
         if _model(trained) != _model(data) or (title and _size(title) != _size(source.title())):
@@ -53,6 +53,12 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
         "data=trained uses the former."
         for title, names in labels.items()
     ]
+
+
+def _serves_any_channel(schedule: Schedule) -> bool:
+    """A search adapts by itself, and the soft APSM does if it was trained on a mix."""
+    mixed = bool(schedule.provenance["config"].get("training", {}).get("mix"))
+    return schedule.algorithm == "apsm_search" or (schedule.algorithm == "apsm_soft" and mixed)
 
 
 def _model(group: Config) -> tuple[Any, ...]:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from unfold.detectors import learned
 from unfold.detectors.apsm import search, stop  # noqa: F401  (importing a class registers it)
+from unfold.detectors.apsm.soft import detector  # noqa: F401
 from unfold.detectors.unfolded import REGISTERED, Unfolded
 from unfold.errors import UnfoldError, one_of
 

@@ -12,7 +12,7 @@ from unfold.constellation import Constellation
 from unfold.detectors.inputs import as_tensor, prepared
 from unfold.errors import UnfoldError
 
-NO_PRIOR = "takes no prior; use search, ep, kbest or lmmse"
+NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
 
 
 class Detector(nn.Module, ABC):

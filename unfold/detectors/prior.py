@@ -29,11 +29,16 @@ class Prior:
     def of(cls, llr: Tensor, constellation: Constellation) -> Self:
         """Return the prior of independent bits."""
         llr, axes = llr.clamp(-LARGEST_LLR, LARGEST_LLR), constellation.axes
-        per_entry = torch.cat([llr[..., axis::axes] for axis in range(axes)], -2)[..., None, :]
-        labels, levels = constellation.labels(llr.device), constellation.levels(llr)
-        for_level = torch.where(labels, per_entry, -per_entry)
-        logits = ((for_level - for_level.abs()) / 2).sum(-1)  # zero for the likeliest level
+        logits, levels = level_logits(llr, constellation), constellation.levels(llr)
         p = logits.softmax(-1)
         mean = p @ levels
         shared = torch.stack((p @ levels.square() - mean.square()).chunk(axes, -1)).mean(0)
         return cls(llr, logits, mean, torch.cat([shared] * axes, -1).clamp_min(LEAST_VARIANCE))
+
+
+def level_logits(llr: Tensor, constellation: Constellation) -> Tensor:
+    """Turn `[..., K, bits]` LLRs into `[..., D, levels]` logits, zero for the likeliest level."""
+    axes = constellation.axes
+    per_entry = torch.cat([llr[..., axis::axes] for axis in range(axes)], -2)[..., None, :]
+    for_level = torch.where(constellation.labels(llr.device), per_entry, -per_entry)
+    return ((for_level - for_level.abs()) / 2).sum(-1)

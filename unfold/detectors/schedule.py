@@ -11,7 +11,8 @@ class Schedule:
 
     `values` holds one list for each sequence, with one value for each layer. `options` holds the
     settings that are the same in every layer. `calibration` is the network of the soft output;
-    `llr` is the fixed curve that a version 1 file has in its place.
+    `llr` is the fixed curve that a version 1 file has in its place. `arrays` holds learned lists
+    that belong to no layer.
     """
 
     algorithm: str
@@ -21,6 +22,7 @@ class Schedule:
     llr: Sequence[float] | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
     calibration: Sequence[float] | None = None
+    arrays: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @property
     def layers(self) -> int:

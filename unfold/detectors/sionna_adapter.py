@@ -48,7 +48,7 @@ class SionnaAdapter(nn.Module):
         if bits != self.detector.constellation.bits:
             raise UnfoldError(
                 f"The transmitter sends {2**bits}-QAM, not {self.detector.constellation.name}; "
-                f'use unfold.load("search", modulation="{2**bits}qam").'
+                f'use unfold.load("soft", modulation="{2**bits}qam").'
             )
         everyone = torch.ones(1, grid.num_tx, dtype=torch.bool).numpy()
         streams = stream_management or StreamManagement(everyone, grid.num_streams_per_tx)

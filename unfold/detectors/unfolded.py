@@ -1,5 +1,6 @@
 """The base of every detector that `train.py` can train and export."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -41,6 +42,7 @@ class Unfolded(Detector):
     algorithm: ClassVar[str]
     domains: ClassVar[Mapping[str, Domain]]
     option_names: ClassVar[tuple[str, ...]] = ()
+    array_names: ClassVar[tuple[str, ...]] = ()  # attributes that are a `LearnedArray`
     any_modulation: ClassVar[bool] = False  # whether the same values serve every modulation
 
     def __init_subclass__(cls) -> None:
@@ -106,11 +108,26 @@ class Unfolded(Detector):
 
     def schedule(self) -> Schedule:
         """Return the values that the layers use now."""
-        columns = self.table(torch.empty(0, dtype=torch.float64)).T.tolist()
+        like = torch.empty(0, dtype=torch.float64)
+        columns = self.table(like).T.tolist()
         options = {name: self.option(name) for name in self.option_names}
         values = dict(zip(self.domains, columns, strict=True))
-        name = self.constellation.name
-        return Schedule(self.algorithm, name, options, values, calibration=self.calibration)
+        arrays = {name: getattr(self, name)(like).tolist() for name in self.array_names}
+        return Schedule(
+            self.algorithm,
+            self.constellation.name,
+            options,
+            values,
+            calibration=self.calibration,
+            arrays=arrays,
+        )
+
+    def at_start(self) -> Self:
+        """Return a frozen copy with the values from which this detector's training started."""
+        detector = copy.deepcopy(self).requires_grad_(False)
+        for parameter in detector.parameters():
+            parameter.zero_()
+        return detector
 
     def option(self, name: str) -> Any:
         """Return the value of one of `option_names`."""
@@ -121,7 +138,7 @@ class Unfolded(Detector):
         """Return the detector with these values, frozen."""
         if schedule.llr is not None:
             raise UnfoldError(f"{cls.algorithm} has no llr calibration; remove it.")
-        arguments |= {**schedule.options, **schedule.values}
+        arguments |= {**schedule.options, **schedule.values, **schedule.arrays}
         detector = cls(schedule.modulation, schedule.layers, **arguments)
         detector.provenance, detector.calibration = schedule.provenance, schedule.calibration
         if schedule.calibration is not None:

@@ -11,75 +11,19 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
 from unfold.channels.link import Batch, transmit
 from unfold.channels.source import ChannelSet, Source
-from unfold.constellation import Constellation
 from unfold.detectors.base import NO_PRIOR, Detector
 from unfold.errors import UnfoldError
 from unfold.evaluation.intervals import Tally
+from unfold.evaluation.ldpc import Code, Decoded
 from unfold.evaluation.monte_carlo import backend_of, lost_information, point_rng, timed
 from unfold.evaluation.results import Row
 from unfold.evaluation.settings import Coded, MonteCarlo
-from unfold.sionna_state import own_random_state
 
 CHUNK_VECTORS = 2500
-
-
-class Code:
-    """Spreads information bits, `[drops, K, k]`, over the symbols of each drop, and back."""
-
-    def __init__(self, settings: Coded, constellation: Constellation, subcarriers: int) -> None:
-        with own_random_state():
-            from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-
-        self.grid = (subcarriers, settings.ofdm_symbols, constellation.bits)
-        self.n = subcarriers * settings.ofdm_symbols * constellation.bits
-        self.k = round(self.n * settings.rate)
-        try:
-            self.encoder = LDPC5GEncoder(self.k, self.n, device="cpu")
-        except ValueError as error:
-            raise UnfoldError(
-                f"There is no 5G LDPC code with k={self.k} and n={self.n} ({error}); "
-                "change coded.ofdm_symbols or coded.rate."
-            ) from None
-        common = {"num_iter": settings.decoder_iterations, "device": "cpu"}
-        self.decoder = LDPC5GDecoder(self.encoder, **common)
-        self.soft_decoder = LDPC5GDecoder(
-            self.encoder, hard_out=False, return_infobits=False, **common
-        )
-        self.order = torch.from_numpy(np.random.default_rng(0).permutation(self.n))
-
-    def encode(self, message: Tensor) -> Tensor:
-        """Return the bits of each symbol, `[drops · subcarriers, V, K, bits]`."""
-        return self._on_grid(self.encoder(message)).bool()
-
-    def decode(self, llr: Tensor) -> Tensor:
-        """Return the information bits."""
-        message: Tensor = self.decoder(self._by_user(llr))
-        return message
-
-    def extrinsic(self, llr: Tensor) -> Tensor:
-        """Return what the code adds to each LLR.
-
-        The decoder clips its output, which would hide that part of a large LLR. Where it has, the
-        whole output is returned.
-        """
-        given = self._by_user(llr)
-        after = self.soft_decoder(given)
-        return self._on_grid(
-            torch.where(after.abs() < self.soft_decoder.llr_max, after - given, after)
-        )
-
-    def _on_grid(self, codewords: Tensor) -> Tensor:
-        by_user = torch.unflatten(codewords[..., self.order], -1, self.grid)
-        return by_user.permute(0, 2, 3, 1, 4).flatten(0, 1)
-
-    def _by_user(self, llr: Tensor) -> Tensor:
-        by_drop = torch.unflatten(llr.nan_to_num(0), 0, (-1, self.grid[0]))
-        return by_drop.permute(0, 3, 1, 2, 4).flatten(2)[..., self.order.argsort()]
 
 
 def check_coded(detectors: Mapping[str, Detector], users: int, coded: Coded) -> None:
@@ -106,7 +50,9 @@ def measure_coded(
     per_drop = channels.per_drop * coded.ofdm_symbols
     size = max(1, CHUNK_VECTORS // per_drop)
     blocks = {name: Tally(min(channels.drops, coded.drops), channels.users) for name in detectors}
-    seconds, lost = defaultdict[str, float](float), defaultdict[str, float](float)
+    lost = defaultdict[str, float](float)
+    seconds = {name: np.zeros(coded.outer_iterations) for name in detectors}
+    errors = {name: np.zeros(coded.outer_iterations) for name in detectors}
     for chunk, start in enumerate(
         tqdm(range(0, coded.drops, size), desc=f"{snr_db:g} dB", leave=False)
     ):
@@ -124,14 +70,17 @@ def measure_coded(
         for name, detector in detectors.items():
             if chunk == 0:  # the first call pays for imports
                 detector.llr(batch.y[:1, :1], batch.h[:1], batch.noise_var[:1])
-            llr, took = timed(detector.llr, batch)
-            for _ in range(1, coded.outer_iterations):
-                llr, more = timed(partial(detector.llr, prior=code.extrinsic(llr)), batch)
-                took += more
-            blocks[name].add(
-                drops, (code.decode(llr) != message).any(-1).sum(-1, keepdim=True).numpy()
-            )
-            seconds[name] += took
+            decoded: Decoded | None = None
+            for n in range(coded.outer_iterations):
+                detect = detector.llr
+                if decoded is not None:
+                    detect = partial(detect, prior=code.prior(decoded).to(settings.device))
+                llr, took = timed(detect, batch)
+                decoded = code.decoded(llr, decoded)
+                wrong = (decoded.message != message).any(-1).sum(-1, keepdim=True).numpy()
+                seconds[name][n] += took
+                errors[name][n] += wrong.sum()
+            blocks[name].add(drops, wrong)
             lost[name] += lost_information(llr, bits)
     return [
         {
@@ -142,7 +91,9 @@ def measure_coded(
             "errors": tally.errors,
             "code_n": code.n,
             "code_k": code.k,
-            "seconds_per_vector": seconds[name] / (coded.drops * per_drop),
+            "seconds_per_vector": float(seconds[name].sum()) / (coded.drops * per_drop),
+            "bler_by_pass": (errors[name] / tally.chances).tolist(),
+            "seconds_by_pass": (seconds[name].cumsum() / (coded.drops * per_drop)).tolist(),
             "mutual_information": 1 - lost[name] / (tally.chances * code.n),
             "backend": backend_of(detectors[name], settings.device),
         }

@@ -18,7 +18,11 @@ from unfold.evaluation.styles import Styles, family, readable
 LONG = 60  # more layers than this get a logarithmic axis
 RATES = {"ser": "Symbol error rate", "ber": "Bit error rate", "bler": "Block error rate"}
 MARKS = {"torch": " (torch only)", "own": " (own code)"}
+NOT_BY_LAYER = ("llr", "calibration", "loads", "readout")
 SYMBOLS = {
+    "delta": "δ",
+    "epsilon": "ε",
+    "omega": "ω",
     "mu": "μ",
     "beta": "β",
     "tau": "τ",
@@ -78,6 +82,27 @@ def ser_by_time(rows: Sequence[Row], styles: Styles | None = None, title: str = 
     return _with_legend(figure, axes, rows)
 
 
+def bler_by_time(rows: Sequence[Row], styles: Styles | None = None, title: str = "") -> Figure:
+    """Plot the BLER after each pass against the detection time so far, at one SNR."""
+    figure, axes = _single("Detection time per vector, all passes (µs)", "bler", title, rows)
+    styles = styles or Styles(by_detector(rows))
+    floor = min(one_error(row, "bler") for row in rows) / 2
+    for row in rows:
+        style, rates = styles(row["detector"]), row["bler_by_pass"]
+        style["label"] += MARKS.get(row.get("backend", ""), "")
+        times = [1e6 * seconds for seconds in row["seconds_by_pass"]]
+        axes.plot(times, [rate or floor for rate in rates], markevery=[*map(bool, rates)], **style)
+        for n, (time, rate) in enumerate(zip(times, rates, strict=True), 1):
+            if not rate:
+                axes.plot(time, floor, marker="v", color=style["color"], markerfacecolor="none")
+            place: dict[str, Any] = {"xytext": (5, 3), "textcoords": "offset points"}
+            axes.annotate(str(n), (time, rate or floor), color=style["color"], size=8, **place)
+    axes.plot([], [], " ", label="1, 2, …: passes of detector and decoder")
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    return _with_legend(figure, axes, rows)
+
+
 def ser_by_layer(rows: Sequence[Row], styles: Styles | None = None, title: str = "") -> Figure:
     """Plot the SER after each layer, from the rows of one SNR. Without layers, it is flat."""
     figure, axes = _single("Layer", "ser", title, rows)
@@ -100,7 +125,7 @@ def schedules(documents: Mapping[str, Mapping[str, Any]], styles: Styles | None 
     styles = styles or Styles(documents)
     for label, document in documents.items():
         for name, values in document.items():
-            if isinstance(values, list) and name not in ("llr", "calibration"):
+            if isinstance(values, list) and name not in NOT_BY_LAYER:
                 panels.setdefault(name, []).append((label, values))
     height = math.ceil(len(panels) / 2)
     figure = Plot((7, 0.5 + 1.8 * height), layout="constrained")

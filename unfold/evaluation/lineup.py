@@ -66,7 +66,7 @@ def lineup(
         elif not at and ("." in name or ":" in name):
             detectors[label] = own(label, imported_object(name), modulation)
         else:
-            one_of("detector", name, [*DETECTORS, "search"])
+            one_of("detector", name, [*DETECTORS, "search", "soft"])
             options: dict[str, Any] = {NUMBERED.get(name, "layers"): _number(label)} if at else {}
             if name in PAPER_NAMES.values():
                 options["tolerance"] = tolerance

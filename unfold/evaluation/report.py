@@ -1,6 +1,7 @@
 """Run all points of an evaluation, and write its files."""
 
 import io
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -72,6 +73,13 @@ def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
             yield f"{rate}_vs_snr", figures.rate_by_snr(main, rate, styles, title)
     if results.schedules:
         yield "schedules", figures.schedules(results.schedules, styles)
+    if all("bler_by_pass" in row for row in results.rows):
+        # It shows one SNR: the highest at which half of the detectors still lose blocks.
+        losing = Counter(row["snr_db"] for row in results.rows if row["errors"] >= 5)
+        enough = [point for point, count in losing.items() if 2 * count >= len(labels)]
+        point = max(enough, default=min(row["snr_db"] for row in results.rows))
+        rows = [row for row in results.rows if row["snr_db"] == point]
+        yield "bler_vs_time", figures.bler_by_time(rows, styles, title)
     if results.rate == "ser":
         # These show one SNR: the highest at which every detector has errors enough to tell.
         points = sorted({row["snr_db"] for row in results.rows})

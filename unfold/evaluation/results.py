@@ -55,7 +55,7 @@ class Results:
         write_atomically(folder / "results.json", json.dumps(document, indent=1) + "\n")
         out = io.StringIO()
         table = csv.writer(out, lineterminator="\n")
-        columns = list({name: 0 for row in self.rows for name in row if name != "ser_by_layer"})
+        columns = list({name: 0 for row in self.rows for name in row if "_by_" not in name})
         table.writerows(
             [columns, *([cell(row.get(name)) for name in columns] for row in self.rows)]
         )

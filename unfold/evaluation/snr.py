@@ -45,6 +45,11 @@ class Waterfall:
         low, high = (round(self._reaching(ser)) for ser in (high_ser, low_ser))
         return low, max(high, low + 2)
 
+    def span_for_llrs(self) -> tuple[float, float]:
+        """Return the whole decibels over which codes of usual rates start to work."""
+        low = round(self._reaching(0.42))
+        return low, max(min(round(self._reaching(0.02)), low + 20), low + 4)
+
     def points(self, most: int, *, coded: bool = False) -> list[float]:
         """Return up to `most` whole decibels over the span. A code moves it to more errors."""
         ends = (self._reaching(0.35), self._reaching(0.02)) if coded else self.span()

@@ -29,6 +29,8 @@ KNOWN = {
     "uma-16qam-stop": ("APSM-plus, early stop", "#E0479E", "P"),
     "uma-16qam-oampnet": ("OAMP-Net2", "#1B9AAA", "X"),
     "uma-16qam-mmnet": ("MMNet-iid", "#9A9A3C", "d"),
+    "soft": ("Soft APSM", "#6A1B9A", "o"),
+    "soft-inverse-free": ("Soft APSM, no inverse", "#E69F00", "s"),
 }
 OTHERS = ("#D55E00", "#7B2CBF", "#E0479E", "#1B9AAA", "#8C510A", "#2F4B7C", "#9A9A3C", "#FF7C43")
 MARKERS = "oP<X>hd8"

@@ -60,6 +60,7 @@ def _cells(results: Results) -> Cells:
         ),
         ("ber", "BER", lambda row: _rate(row["ber"])),
         ("errors", "errors", lambda row: f"{row['errors']:,}"),
+        ("passes", "by pass", lambda row: " ".join(f"{x:.3g}" for x in row["bler_by_pass"])),
         ("mutual_information", "MI", lambda row: f"{row['mutual_information']:.4f}"),
         ("seconds_per_vector", "µs/vector", lambda row: f"{1e6 * row['seconds_per_vector']:.1f}"),
         ("layers_mean", "layers", lambda row: f"{row['layers_mean']:.1f}"),
@@ -69,11 +70,12 @@ def _cells(results: Results) -> Cells:
         ("diverged", "diverged", lambda row: f"{row['diverged']:,}"),
         ("over_budget", "over budget", lambda row: f"{100 * row['over_budget']:.3g}%"),
     ]
-    shown = [each for each in columns if any(each[0] in row for row in results.rows)]
-    shown += [each for each in rare if any(row.get(each[0]) for row in results.rows)]
+    rows = [x | {"passes": 0} if len(x.get("bler_by_pass", ())) > 1 else x for x in results.rows]
+    shown = [each for each in columns if any(each[0] in row for row in rows)]
+    shown += [each for each in rare if any(row.get(each[0]) for row in rows)]
     return [
         [title for _, title, _ in shown],
-        *([show(row) if key in row else "-" for key, _, show in shown] for row in results.rows),
+        *([show(row) if key in row else "-" for key, _, show in shown] for row in rows),
     ]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from unfold.detectors.algorithms import algorithm_class
 from unfold.detectors.schedule import Schedule
-from unfold.export.document import FORMAT_VERSION, to_document
+from unfold.export.document import to_document
 from unfold.export.text import parse_json
 
 # A plain `load` would let these hide functions of MATLAB and Octave.
@@ -28,7 +28,8 @@ def write_mat(schedule: Schedule) -> bytes:
     from scipy.io import savemat
 
     out = io.BytesIO()
-    variables = _variables(schedule) | {"format_version": FORMAT_VERSION}
+    variables = _variables(schedule)
+    variables["format_version"] = max(variables["format_version"], 2)  # which renamed `load`
     savemat(out, {MATLAB_NAMES.get(name, name): value for name, value in variables.items()})
     return out.getvalue()
 

@@ -7,14 +7,22 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold.apsm.sequences import LARGEST
 from unfold.constellation import Constellation
 from unfold.detectors.apsm.calibration import KNOTS
+from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.calibrated import Compiled
 from unfold.detectors.schedule import Schedule
 from unfold.export.document import to_document
 from unfold.export.reading import build
+
+WHOLE_FIELDS = (  # of `unfold_schedule`, in its order
+    *("version", "kernel", "axes", "levels", "layers", "rho_in_noise", "inertial", "tapered"),
+    *("metric", "best_every", "restarts", "depth", "least_depth"),
+)
+REAL_FIELDS = ("margin", "load", "tolerance", "gate", "offset", "slope", "tail")
 
 
 def write(schedule: Schedule) -> str:
@@ -31,6 +39,7 @@ def write(schedule: Schedule) -> str:
         "margin": constellation.margin,
     }
     curve = {} if schedule.llr is None else {"llr_knots": KNOTS, "llr": schedule.llr}
+    arrays = {**schedule.values, **schedule.arrays, **curve}
     # JSON escapes keep the provenance readable, and unable to end the comment or form a trigraph.
     provenance = json.dumps(dict(schedule.provenance), indent=1)
     provenance = re.sub(r"[*?]", lambda match: f"\\u{ord(match[0]):04x}", provenance)
@@ -39,7 +48,7 @@ def write(schedule: Schedule) -> str:
             f"/* A schedule of apsm-unfold. Its provenance:\n{provenance}\n*/",
             "#ifndef UNFOLD_SCHEDULE_H\n#define UNFOLD_SCHEDULE_H\n",
             *(_define(name, value) for name, value in constants.items()),
-            *(_array(name, values) for name, values in {**schedule.values, **curve}.items()),
+            *(_array(name, values) for name, values in arrays.items()),
             _for_library(schedule),
             "\n#endif\n",
         ]
@@ -48,22 +57,24 @@ def write(schedule: Schedule) -> str:
 
 def _for_library(schedule: Schedule) -> str:
     """Return the `unfold_schedule` of unfold.h: the kernel's own table and numbers."""
-    detector = build(schedule, "torch")
-    if not isinstance(detector, Compiled) or detector.network is None:
+    detector, like = build(schedule, "torch"), torch.empty(0, dtype=torch.float64)
+    table: Tensor | None
+    if isinstance(detector, ApsmSoft):
+        table, network = detector.kernel_arrays(like)
+    elif isinstance(detector, Compiled) and detector.network is not None:
+        table, network = detector.kernel_table(like), detector.network
+    else:
         return f"\n#ifdef UNFOLD_H\n#error The C library cannot run {schedule.algorithm}.\n#endif"
-    table = detector.kernel_table(torch.empty(0, dtype=torch.float64))
     assert table is not None
     fields = {"version": 1, "layers": len(table), **detector.fields(soft=True)}
-    fields.pop("signal_clip", None)
-    members = [
-        f"  .{name} = {int(value) if isinstance(value, int) else repr(float(value))},"
-        for name, value in fields.items()
-    ]
+    # C++ takes designators only in the order of the struct, and no number of another kind.
+    members = [f"  .{name} = {int(fields.get(name, 0))}," for name in WHOLE_FIELDS]
+    members += [f"  .{name} = {float(fields.get(name, 0))!r}," for name in REAL_FIELDS]
     return "\n".join(
         [
             "\n#ifdef UNFOLD_H /* include unfold.h first */",
             _array("exported_table", table.flatten().tolist()),
-            _array("exported_network", detector.network.tolist()),
+            _array("exported_network", network.tolist()),
             "\nstatic const unfold_schedule unfold_exported = {",
             *members,
             "  .table = unfold_exported_table,\n  .network = unfold_exported_network,\n};\n#endif",

@@ -1,7 +1,7 @@
 """A schedule as one table, with a row for each layer.
 
-Fields with a single value repeat in every row. The calibration (calibration_0, … or llr_0, …)
-and the provenance (as JSON) stand in the first row alone.
+Fields with a single value repeat in every row. Other lists (as calibration_0, …) and the
+provenance (as JSON) stand in the first row alone.
 """
 
 import csv
@@ -24,7 +24,8 @@ Row = dict[str, str]
 def write(schedule: Schedule) -> str:
     """Return the table."""
     document = to_document(schedule)
-    once = {f"{name}_{n}": x for name in LISTS for n, x in enumerate(document.pop(name, []))}
+    lists = (*schedule.arrays, *LISTS)
+    once = {f"{name}_{n}": x for name in lists for n, x in enumerate(document.pop(name, []))}
     once["provenance"] = json.dumps(document.pop("provenance"))
     values = {name: document.pop(name) for name in schedule.values}
     always = {"layers": schedule.layers, **document}
@@ -43,17 +44,17 @@ def read(content: bytes) -> dict[str, Any]:
     _check_decimal_marks(rows)
     names = next(iter(rows.values())).keys()
     check_version("schedule", _single(rows, "format_version"), FORMAT_VERSION)
-    domains = algorithm_class(str(_single(rows, "algorithm")).lower()).domains
-    order = _order(rows)
+    model = algorithm_class(str(_single(rows, "algorithm")).lower())
+    order, lists = _order(rows), (*model.array_names, *LISTS)
     document: dict[str, Any] = {}
     for name in names - {"layer", "layers"}:
-        if name in domains:
+        if name in model.domains:
             document[name] = [_number(rows, line, name) for line in order]
-        elif name not in known_fields() and not name.startswith(tuple(f"{x}_" for x in LISTS)):
+        elif name not in known_fields() and not name.startswith(tuple(f"{x}_" for x in lists)):
             document[name] = None  # a user's own column
         elif (value := _single(rows, name)) is not None:
             document[name] = _provenance(str(value)) if name == "provenance" else value
-    for stem in LISTS:
+    for stem in lists:
         while (name := f"{stem}_{len(document.get(stem, []))}") in document:
             document.setdefault(stem, []).append(document.pop(name))
     return document

@@ -9,7 +9,7 @@ from unfold.detectors.algorithms import algorithm_class, algorithms
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, check_version, suggestion
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SINCE_2 = ("apsm_search", "apsm_stop")
 OPTIONAL = ("llr", "calibration", "provenance")
 UNUSED = {"none": ("beta", "tau"), "l2": ("tau",)}  # a file may leave these out
@@ -19,12 +19,13 @@ log = logging.getLogger(__name__)
 def to_document(schedule: Schedule) -> dict[str, Any]:
     """Return the fields, in the order in which files list them, in the oldest version that can."""
     soft = {"llr": schedule.llr, "calibration": schedule.calibration}
+    needs_2 = schedule.calibration or schedule.algorithm in SINCE_2
     return {
-        "format_version": 2 if schedule.calibration or schedule.algorithm in SINCE_2 else 1,
+        "format_version": 3 if schedule.arrays else 2 if needs_2 else 1,
         "algorithm": schedule.algorithm,
         "modulation": schedule.modulation,
         **schedule.options,
-        **{name: list(values) for name, values in schedule.values.items()},
+        **{name: list(values) for name, values in {**schedule.values, **schedule.arrays}.items()},
         **({name: list(values) for name, values in soft.items() if values is not None}),
         "provenance": dict(schedule.provenance),
     }
@@ -37,7 +38,7 @@ def from_document(document: object) -> Schedule:
     fields = unique((str(key).strip().lower(), _tidy(value)) for key, value in document.items())
     check_version("schedule", fields.pop("format_version", None), FORMAT_VERSION)
     model = algorithm_class(fields.pop("algorithm", None))
-    required = ["modulation", *model.option_names, *model.domains]
+    required = ["modulation", *model.option_names, *model.domains, *model.array_names]
     for key in sorted(fields.keys() - {*required, *OPTIONAL}):
         if key in known_fields():  # leaving it out would give another detector than was meant
             raise UnfoldError(f"{model.algorithm} has no {key}; remove it, or correct algorithm.")
@@ -70,6 +71,7 @@ def from_document(document: object) -> Schedule:
         fields.get("llr"),
         provenance,
         fields.get("calibration"),
+        {name: fields[name] or [] for name in model.array_names},
     )
     model.from_schedule(schedule)  # the detector knows the ranges
     return schedule
@@ -78,7 +80,9 @@ def from_document(document: object) -> Schedule:
 def known_fields() -> set[str]:
     """Return the fields that any algorithm has."""
     own = {
-        name for model in algorithms().values() for name in (*model.option_names, *model.domains)
+        name
+        for model in algorithms().values()
+        for name in (*model.option_names, *model.domains, *model.array_names)
     }
     return own | {"format_version", "algorithm", "modulation", *OPTIONAL}
 

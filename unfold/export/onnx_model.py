@@ -2,7 +2,9 @@
 
 ONNX has no complex arithmetic, so complex tensors end in an axis of (re, im). The inputs are `y`
 `[B, V, N, 2]`, `h` `[B, N, K, 2]` and `noise_var` `[B]`; the output is `x` `[B, V, K, 2]`.
-All sizes are free. The graph follows detectors/problem.py and detectors/apsm/layers.py.
+All sizes are free. The graph follows detectors/problem.py and detectors/apsm/layers.py. That of
+the soft APSM (`onnx_soft.py`) also gives `llr` `[B, V, K, bits]`, and may be given a `prior` like
+it.
 """
 
 import json
@@ -11,11 +13,14 @@ import re
 import numpy as np
 import torch
 
+from unfold.constellation import Constellation
 from unfold.detectors.apsm.detector import Apsm
 from unfold.detectors.apsm.layers import COLUMNS, Variant
+from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
 from unfold.export.document import to_document
+from unfold.export.onnx_soft import SoftGraph
 from unfold.export.reading import build
 
 PROBLEM = """
@@ -28,9 +33,12 @@ PROBLEM = """
     mean_diagonal = ReduceMean(raw_diagonal, axis2)   power = Max(mean_diagonal, tiny)
     gram = Div(raw_gram, power)   b = Div(raw_b, power)   energy = Div(raw_energy, power)
     scaled_diagonal = Div(raw_diagonal, power)   diagonal = Max(scaled_diagonal, eps)
+    variance = Unsqueeze(noise_var, axes12)
+"""
+START = """
     floor = Mul(energy, eight_eps)
     antennas = Shape<start=1, end=2>(h)   n = Cast<to=1>(antennas)
-    variance = Unsqueeze(noise_var, axes12)   noise = Mul(n, variance)   unit = Div({unit}, power)
+    noise = Mul(n, variance)   unit = Div({unit}, power)
     b_shape = Shape(b)   start = ConstantOfShape(b_shape)   no_best = Add(energy, infinity)
 """
 # Gauss-Jordan elimination in its symmetric form, the sweep, which ends at minus the inverse.
@@ -87,13 +95,18 @@ apsm (float[B, V, N, 2] y, float[B, N, K, 2] h, float[B] noise_var) => (float[B,
     re_4 = Unsqueeze(re, axis3)   im_4 = Unsqueeze(im, axis3)   x = Concat<axis=3>(re_4, im_4)
 }}
 """
+SOFT_MODEL = """
+<ir_version: 8, opset_import: ["" : 18]>
+apsm_soft (float[B, V, N, 2] y, float[B, N, K, 2] h, float[B] noise_var,
+    float[?, ?, ?, {bits}] prior) => (float[B, V, K, 2] x, float[B, V, K, {bits}] llr) {{ {nodes} }}
+"""
 
 
 def write(schedule: Schedule) -> bytes:
-    """Return the serialised model. It gives estimates, not LLRs."""
-    if schedule.algorithm not in ("apsm", "apsm_plus"):
+    """Return the serialised model."""
+    if schedule.algorithm not in ("apsm", "apsm_plus", "apsm_soft"):
         raise UnfoldError(
-            f"ONNX export covers apsm and apsm_plus, not {schedule.algorithm}; "
+            f"ONNX export covers apsm, apsm_plus and apsm_soft, not {schedule.algorithm}; "
             "export a .h file for the C library, or a .json file."
         )
     try:
@@ -101,16 +114,26 @@ def write(schedule: Schedule) -> bytes:
     except ImportError:
         raise UnfoldError("ONNX export needs the onnx package: pip install onnx") from None
     detector = build(schedule, "torch")
-    assert isinstance(detector, Apsm)
-    text = _text(detector.variant)
+    if isinstance(detector, ApsmSoft):
+        graph, bits = SoftGraph(detector), detector.constellation.bits
+        nodes = "\n".join([_problem(detector.constellation), *graph.lines])
+        text = SOFT_MODEL.format(bits=bits, nodes=nodes)
+        constants = graph.constants | {"prior": np.zeros((1, 1, 1, bits), np.float32)}  # a default
+    else:
+        assert isinstance(detector, Apsm)
+        text, constants = _text(detector.variant), _constants(detector)
     model, used = onnx.parser.parse_model(text), set(re.findall(r"\w+", text))
-    for name, value in _constants(detector).items():
+    for name, value in (_shared_constants() | constants).items():
         if name in used:
             model.graph.initializer.append(onnx.numpy_helper.from_array(value, name))
     onnx.helper.set_model_props(model, {"schedule": json.dumps(to_document(schedule))})
     onnx.checker.check_model(model)
     content: bytes = model.SerializeToString()
     return content
+
+
+def _problem(constellation: Constellation) -> str:
+    return PROBLEM.format(columns="left, right" if constellation.axes == 2 else "left")
 
 
 def _slice(x: str) -> str:
@@ -129,10 +152,8 @@ def _residual(x: str) -> str:
 
 def _text(variant: Variant) -> str:
     is_complex = variant.constellation.axes == 2
-    problem = PROBLEM.format(
-        columns="left, right" if is_complex else "left",
-        unit="noise" if variant.rho_unit == "noise" else "one",
-    )
+    start = START.format(unit="noise" if variant.rho_unit == "noise" else "one")
+    problem = _problem(variant.constellation) + start
     layer = LAYER.format(
         slice_u=_slice("u"),
         residual_z=_residual("z"),
@@ -154,22 +175,12 @@ def _text(variant: Variant) -> str:
 
 
 def _constants(detector: Apsm) -> dict[str, np.ndarray]:
-    constellation, info = detector.constellation, np.finfo(np.float32)
+    constellation = detector.constellation
     table = detector.layer_table(torch.empty(0)).numpy()
     layer = np.arange(1, len(table) + 1)
     floats = {
         **{f"all_{name}": column for name, column in zip(COLUMNS, table.T, strict=True)},
         "all_examine": (layer % max(detector.variant.best_every, 1) == 0) | (layer == len(table)),
-        "zero": 0,
-        "quarter": 0.25,
-        "half": 0.5,
-        "one": 1,
-        "two": 2,
-        "infinity": np.inf,
-        "tiny": info.tiny,
-        "eps": info.eps,
-        "eight_eps": 8 * info.eps,
-        "flat_norm": info.eps**2 / 4,
         "a_max": constellation.a_max,
         "minus_a_max": -constellation.a_max,
         "margin": constellation.margin,
@@ -179,6 +190,14 @@ def _constants(detector: Apsm) -> dict[str, np.ndarray]:
         "per_cell": 0.5 / constellation.margin,
         "load": detector.variant.load,
     }
+    return {name: np.array(value, np.float32) for name, value in floats.items()}
+
+
+def _shared_constants() -> dict[str, np.ndarray]:
+    info = np.finfo(np.float32)
+    floats = {"zero": 0, "quarter": 0.25, "half": 0.5, "one": 1, "two": 2, "infinity": np.inf}
+    floats |= {"tiny": float(info.tiny), "eps": float(info.eps)}
+    floats |= {"eight_eps": 8 * floats["eps"], "flat_norm": floats["eps"] ** 2 / 4}
     integers = {"i0": 0, "i1": 1, "axes12": [1, 2], **{f"axis{n}": [n] for n in range(4)}}
     return {name: np.array(value, np.float32) for name, value in floats.items()} | {
         name: np.array(value, np.int64) for name, value in integers.items()

@@ -12,6 +12,7 @@ from unfold.detectors.algorithms import algorithm_class
 from unfold.detectors.apsm.continuation import continued
 from unfold.detectors.apsm.detector import Apsm
 from unfold.detectors.apsm.searching import Searching
+from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, one_of, suggestion
@@ -51,9 +52,9 @@ def load(
         backend: auto, native or torch. OAMP-Net2 and MMNet-iid are always torch.
         extra_layers: how far to run past the learned layers, with values that converge.
         tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
-        modulation: for `search` and its kind, which serve any; otherwise the schedule's own.
-        effort: for those too: above 1 takes more time for fewer errors, below 1 less.
-        max_layers: for those too: the most layers for one vector.
+        modulation: for `soft`, `search` and their kinds, which serve any.
+        effort: for a search: above 1 takes more time for fewer errors, below 1 less.
+        max_layers: for a search: the most layers for one vector.
     """
     schedule = continued(read_schedule(source), extra_layers)
     return build(adapted(schedule, modulation, effort, max_layers), backend, tolerance)
@@ -71,7 +72,7 @@ def adapted(
     if modulation != schedule.modulation and not model.any_modulation:
         raise UnfoldError(
             f"The schedule is for {schedule.modulation}, not {modulation}; "
-            "train one, or use search."
+            "train one, or use soft or search."
         )
     if effort is None and max_layers is None:
         return replace(schedule, modulation=modulation)
@@ -95,7 +96,7 @@ def build(schedule: Schedule, backend: str = "auto", tolerance: float | None = N
     if tolerance is not None:
         raise UnfoldError(f"{schedule.algorithm} has no rule with a tolerance; leave it out.")
     return model.from_schedule(
-        schedule, **{"backend": backend} if issubclass(model, Searching) else {}
+        schedule, **{"backend": backend} if issubclass(model, Searching | ApsmSoft) else {}
     )
 
 

@@ -26,12 +26,6 @@ template <class T> struct Alphabet {
   T level(Index l) const { return (2 * l + 1 - levels) * margin; }
   T a_max() const { return level(levels - 1); }
 
-  // Bit `which` of level l: a Gray code from the top, inverted after the sign.
-  bool bit(Index l, Index which) const {
-    const Index from_top = levels - 1 - l;
-    return ((from_top ^ (from_top >> 1)) >> (bits - 1 - which) & 1) ^ (which > 0);
-  }
-
   // The nearest level.
   INLINE V operator()(V x) const {
     const T rounder = T(1.5) / Real<T>::eps;  // adding it drops the fraction, ties to even

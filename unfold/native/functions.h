@@ -12,10 +12,10 @@ template <class V, class F> INLINE V each_lane(V x, F function) {
   return x;
 }
 
-INLINE Doubles exponential(Doubles x) {
+NOT_INLINE Doubles exponential(Doubles x) {
   return each_lane(x, [](double a) { return exp(a); });
 }
-INLINE Doubles logarithm(Doubles x) {
+NOT_INLINE Doubles logarithm(Doubles x) {
   return each_lane(x, [](double a) { return log(a); });
 }
 INLINE Doubles root(Doubles x) {
@@ -25,12 +25,14 @@ INLINE Doubles root(Doubles x) {
 INLINE Floats root(Floats x) {
 #if VECTOR_BYTES == 32 && defined(__AVX2__)
   return __builtin_ia32_sqrtps256(x);
+#elif VECTOR_BYTES == 64 && defined(__AVX512F__) && !defined(__clang__)
+  return __builtin_ia32_sqrtps512_mask(x, x, -1, 4);
 #else
   return each_lane(x, [](float a) { return __builtin_sqrtf(a); });
 #endif
 }
 
-// For x <= 0. It stops at e^-40, since products with smaller values would be denormal, and slow.
+// For x below 80. It stops at e^-40, since products with smaller values would be denormal, and slow.
 INLINE Floats exponential(Floats x) {
   const float rounder = 1.5f / Real<float>::eps;
   x = at_least(x, splat(-40.0f));

@@ -5,11 +5,20 @@
 // The columns of the table of per-layer values.
 enum Column { MU, BETA, TAU, RHO, GAMMA, CAP, TAPER, COLUMNS };
 enum Metric { IDENTITY, DIAGONAL, GRAM };
-enum Kernel { APSM, SEARCH, STOP, LMMSE, ZF, SIC, KBEST, EP, SPHERE };
+enum Kernel { APSM, SEARCH, STOP, LMMSE, ZF, SIC, KBEST, EP, SPHERE, SOFT, SOFT_INVERSE_FREE };
 
 // The calibrating network: for each hidden unit its weights, its bias and its two output weights;
 // then the two output biases.
 enum Network { FEATURES = 8, HIDDEN = 16, WEIGHTS = HIDDEN * (FEATURES + 3) + 2 };
+
+// The soft APSM's table, and its weights: those of two stages' loads, and then a network like that above.
+enum SoftColumn {
+  SOFT_MU, SOFT_BETA, SOFT_TAU, SOFT_RHO, SOFT_DELTA, SOFT_EPSILON, SOFT_OMEGA, SOFT_PHI, SOFT_SHARE, SOFT_STAGE,
+  SOFT_COLUMNS
+};
+constexpr int64_t SOFT_TRAITS = 6, SOFT_FEATURES = SOFT_TRAITS + 9, SOFT_HIDDEN = 16, SOFT_OUTPUTS = 3;
+constexpr int64_t SOFT_WEIGHTS =
+    2 * (1 + SOFT_TRAITS) + SOFT_HIDDEN * (SOFT_FEATURES + 1 + SOFT_OUTPUTS) + SOFT_OUTPUTS;
 
 // Arrays are contiguous, and complex numbers are (re, im) pairs.
 struct Job {

@@ -13,6 +13,7 @@
 #include "kernels/lmmse.h"
 #include "kernels/search.h"
 #include "kernels/sic.h"
+#include "kernels/soft/detector.h"
 #include "kernels/sphere.h"
 
 namespace {
@@ -101,6 +102,8 @@ template <class T> Index run(const Job &job) {
   switch (job.kernel) {
     case SEARCH: return forward<Search<T>>(job);
     case STOP: return forward<InverseFreeSearch<T>>(job);
+    case SOFT:
+    case SOFT_INVERSE_FREE: return forward<SoftApsm<T>>(job);
 #ifdef FOR_RECEIVERS  // the C library runs schedules, in float32
     default: return forward<Apsm<T>>(job);
 #else
@@ -117,9 +120,13 @@ template <class T> Index run(const Job &job) {
 
 }  // namespace
 
+extern "C" int64_t unfold_avx2(const Job *job);
+
 // Returns zero, or the bytes of memory that it needed and could not have.
 extern "C" int64_t ENTRY(const Job *job) {
-#ifndef FOR_RECEIVERS
+#if defined(__AVX512F__) && !defined(FOR_RECEIVERS)
+  if (job->is_double) return unfold_avx2(job);  // which saves a sixth of the time of a build
+#elif !defined(FOR_RECEIVERS)
   if (job->is_double) return run<double>(*job);
 #endif
   return run<float>(*job);

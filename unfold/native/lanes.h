@@ -4,6 +4,8 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include <type_traits>
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
 #endif
@@ -18,12 +20,33 @@
 #endif
 #endif
 
-#define INLINE inline __attribute__((always_inline))
+#define ALWAYS_INLINE __attribute__((always_inline))
+#define INLINE inline ALWAYS_INLINE
+#define NOT_INLINE inline __attribute__((noinline))
+#define UNROLLED _Pragma("GCC unroll 16")
 
 // Everything is private to one compilation, so the linker cannot mix instruction sets.
 namespace {
 
 using Index = int64_t;
+
+// A number that is known when compiling, as an argument of a generic lambda.
+template <Index N> using Constant = std::integral_constant<Index, N>;
+
+// Calls work(Constant<0>) to work(Constant<N - 1>). Unlike an unrolled loop, this always lets GCC keep
+// an array that the work indexes in registers.
+template <Index N, Index FROM = 0, class Work> INLINE void unrolled(Work work) {
+  if constexpr (FROM < N) {
+    work(Constant<FROM>());
+    unrolled<N, FROM + 1>(work);
+  }
+}
+
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr Index SIMD_REGISTERS = 32;
+#else
+constexpr Index SIMD_REGISTERS = 16;
+#endif
 
 template <class T> struct Real;
 template <> struct Real<float> {
@@ -42,12 +65,38 @@ template <class T> constexpr Index WIDTH = VECTOR_BYTES / sizeof(T);
 
 template <class T> INLINE Lanes<T> splat(T value) { return value - Lanes<T>{}; }
 
+template <class T> INLINE Lanes<T> unaligned(const T *from) {
+  Lanes<T> x;
+  memcpy(&x, from, sizeof x);
+  return x;
+}
+
+// Repeats two numbers over the lanes.
+template <class T> INLINE Lanes<T> splat_pair(const T *pair) {
+  if constexpr (sizeof(T) == 4) {
+    int64_t both;
+    memcpy(&both, pair, sizeof both);
+    return (Lanes<T>)(Whole<double>{} + both);
+  } else {
+    Lanes<T> x = {};
+    UNROLLED for (Index l = 0; l < WIDTH<T>; l++) x[l] = pair[l & 1];
+    return x;
+  }
+}
+
 // These pass a NaN in x on.
 template <class V> INLINE V at_most(V x, V bound) { return bound < x ? bound : x; }
 template <class V> INLINE V at_least(V x, V bound) { return bound > x ? bound : x; }
 #if VECTOR_BYTES == 32 && defined(__AVX2__)  // against a constant, GCC would compare and blend
 INLINE Lanes<float> at_most(Lanes<float> x, Lanes<float> bound) { return __builtin_ia32_minps256(bound, x); }
 INLINE Lanes<float> at_least(Lanes<float> x, Lanes<float> bound) { return __builtin_ia32_maxps256(bound, x); }
+#elif VECTOR_BYTES == 64 && defined(__AVX512F__) && !defined(__clang__)
+INLINE Lanes<float> at_most(Lanes<float> x, Lanes<float> bound) {
+  return __builtin_ia32_minps512_mask(bound, x, x, -1, 4);
+}
+INLINE Lanes<float> at_least(Lanes<float> x, Lanes<float> bound) {
+  return __builtin_ia32_maxps512_mask(bound, x, x, -1, 4);
+}
 #endif
 template <class V> INLINE V clip(V x, V low, V high) { return at_most(at_least(x, low), high); }
 template <class V> INLINE V magnitude(V x) { return at_least(x, -x); }
@@ -61,7 +110,7 @@ template <class T> INLINE double total(Lanes<T> x) {
 // Keeps a value that is used twice from being loaded twice, which would make loads the limit.
 template <class V> INLINE V in_register(V x) {
 #if defined(__AVX512F__) || (defined(__AVX2__) && VECTOR_BYTES == 32)
-  asm("" : "+x"(x));
+  asm("" : "+v"(x));
 #endif
   return x;
 }
@@ -111,7 +160,29 @@ template <class V> INLINE V turned(V x) {
   return sign * exchanged<1>(x);
 }
 
+// Turns each pair (a, b) into (a + b, a - b).
+template <class V> INLINE V sum_and_difference(V x) {
+  V sign = {};
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? -1 : 1;
+  return sign * x + exchanged<1>(x);
+}
+
 constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
+
+// Asks the cache for `count` rows of an array from row `first` on, in `steps` equal parts.
+template <class T> struct Prefetch {
+  uintptr_t next;
+  Index lines;
+
+  Prefetch(const void *array, Index row, Index first, Index count, Index steps)
+      : next(reinterpret_cast<uintptr_t>(array) + first * row * sizeof(T)),
+        lines(array ? round_up(count * row * sizeof(T), 64 * steps) / (64 * steps) : 0) {}
+
+  INLINE void advance() {
+    for (Index line = 0; line < lines; line++) __builtin_prefetch(reinterpret_cast<void *>(next + 64 * line), 0, 2);
+    next += 64 * lines;
+  }
+};
 
 // Hands out aligned arrays from two blocks, of which only the first is zeroed. Without the blocks it
 // only counts the bytes.

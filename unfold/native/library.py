@@ -10,7 +10,19 @@ from unfold.errors import UnfoldError, one_of
 
 BACKENDS = ("auto", "native", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-KERNELS = ("apsm", "search", "stop", "lmmse", "zf", "sic", "kbest", "ep", "sphere")
+KERNELS = (
+    "apsm",
+    "search",
+    "stop",
+    "lmmse",
+    "zf",
+    "sic",
+    "kbest",
+    "ep",
+    "sphere",
+    "soft",
+    "soft_inverse_free",
+)
 MISSING = "The native back end was not built: install a C++ compiler and reinstall apsm-unfold"
 
 

@@ -34,21 +34,12 @@ template <class T> struct Soft {
             *out++ = entries<T>(logits + l * regs)[2 * k + axis] + 0 * received.energy;
     }
     if (!job.llr) return;
-    switch (levels) {
-      case 2: demap<2>(received, logits); break;
-      case 4: demap<4>(received, logits); break;
-      case 8: demap<8>(received, logits); break;
-      default: demap<16>(received, logits);
-    }
-    if (job.network) calibrate(received, s);
-    const Index bits = system.alphabet.bits, axes = job.axes;
-    const T spoilt = 0 * received.energy;
-    for (Index bit = 0; bit < bits; bit++)
-      for (Index axis = 0; axis < axes; axis++) {
-        T *out = static_cast<T *>(job.llr) + received.index * system.dimension * bits + bit * axes + axis;
-        for (Index k = 0; k < job.users; k++)
-          out[k * bits * axes] = entries<T>(plain + bit * regs)[2 * k + axis] + spoilt;
-      }
+    with_levels(levels, [&](auto known) {
+      demap<known>(received, logits);
+      if (job.network) calibrate(received, s);
+      for (Index i = 0; i < system.alphabet.bits * regs; i++) plain[i] += 0 * received.energy;
+      write_llrs<known>(system, received.index, plain);
+    });
   }
 
  private:
@@ -57,31 +48,22 @@ template <class T> struct Soft {
 
   // Writes the extrinsic LLRs: exact ones from the linear estimate, max-log ones from the logits.
   template <Index LEVELS> void demap(const Received<T> &received, const V *logits) {
-    Alphabet<T> alphabet = system.alphabet;
-    alphabet.levels = LEVELS, alphabet.bits = __builtin_ctzll(LEVELS);
     const Index regs = system.regs;
     for (Index r = 0; r < regs; r++) {
-      const V slope = linear.evidence(received, r) / system.noise,
-              curve = linear.precision[r] / (2 * system.noise);
+      const V slope = linear.evidence(received, r) / system.noise;
+      const V curve = linear.precision[r] / (2 * system.noise);
       V gaussian[LEVELS];
-      for (Index l = 0; l < LEVELS; l++)
-        gaussian[l] =
-            alphabet.level(l) * (slope - curve * alphabet.level(l)) + linear.prior.logits[l * regs + r];
-#pragma GCC unroll 4
-      for (Index bit = 0; bit < alphabet.bits; bit++) {
-        const V none = splat(-Real<T>::huge), prior = linear.prior.llr[bit * regs + r];
-        V top[2] = {none, none}, listed[2] = {none, none}, mass[2] = {};
-#pragma GCC unroll 16
-        for (Index l = 0; l < LEVELS; l++) {
-          const bool value = alphabet.bit(l, bit);
-          top[value] = at_least(gaussian[l], top[value]);
-          if (logits) listed[value] = at_least(logits[l * regs + r], listed[value]);
-        }
-#pragma GCC unroll 16
-        for (Index l = 0; l < LEVELS; l++)
-          mass[alphabet.bit(l, bit)] += exponential(gaussian[l] - top[alphabet.bit(l, bit)]);
-        plain[bit * regs + r] = top[1] - top[0] + logarithm(mass[1] / mass[0]) - prior;
-        own[bit * regs + r] = squashed(listed[1] - listed[0] - prior);
+      V listed[LEVELS];
+      UNROLLED for (Index l = 0; l < LEVELS; l++) {
+        const T level = (2 * l + 1 - LEVELS) * system.alphabet.margin;
+        gaussian[l] = level * (slope - curve * level) + linear.prior.logits[l * regs + r];
+        listed[l] = logits ? logits[l * regs + r] : V{};
+      }
+      UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
+        const V prior = linear.prior.llr[bit * regs + r];
+        V top[2];
+        plain[bit * regs + r] = exact_llr<LEVELS, T>(gaussian, bit) - prior;
+        own[bit * regs + r] = squashed(max_log_llr<LEVELS, T>(listed, bit, top) - prior);
       }
     }
   }

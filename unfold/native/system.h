@@ -70,11 +70,16 @@ template <class T> struct System {
     for (Index i = 0; i < end; i++) entries<T>(diagonal)[i] = channel.gram[i / 2 * (stride + 2)];
   }
 
+  // Turns to a channel, and returns whether it is a new one.
+  bool select(Index which) {
+    if (which == adopted) return false;
+    channel.load(which);
+    adopt(which, channel.scale * static_cast<const T *>(job.noise_var)[which]);
+    return true;
+  }
+
   void receive(Index index, Received<T> &out) {
-    if (const Index which = index / job.vectors; which != adopted) {
-      channel.load(which);
-      adopt(which, channel.scale * static_cast<const T *>(job.noise_var)[which]);
-    }
+    select(index / job.vectors);
     const T energy = channel.scale * channel.match(static_cast<const T *>(job.y) + index * 2 * job.antennas);
     for (Index r = 0; r < regs; r++)
       out.b[r] = reinterpret_cast<V *>(channel.matched)[r] * channel.scale * live[r];
@@ -94,6 +99,21 @@ template <class T> struct System {
     memcpy(out, channel.gram, job.users * stride * sizeof(T));
     for (Index j = 0; j < job.users; j++) out[j * (stride + 2)] += entries<T>(load)[2 * j] + extra;
     invert(out, job.users, stride);
+  }
+
+  // Moves a matrix's diagonal to both entries of each user, and leaves zeros.
+  void take_diagonal(T *matrix, V *out) const {
+    const V pairs = lane_numbers<T>() / 2 - T(0.25);
+    for (Index r = 0; r < regs; r++) {
+      V diagonal = {};
+      for (Index j = r * W / 2; j < at_most((r + 1) * W / 2, job.users); j++) {
+        V &part = reinterpret_cast<V *>(matrix + j * stride)[r];
+        const auto here = magnitude(pairs - T(j - r * W / 2)) < T(0.5);
+        diagonal = here ? splat(matrix[j * (stride + 2)]) : diagonal;
+        part = here ? V{} : part;
+      }
+      out[r] = diagonal;
+    }
   }
 
   // Writes x to the vector's row of a complex [channels, vectors, users] array, if there is one.

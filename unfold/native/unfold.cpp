@@ -28,19 +28,30 @@ constexpr size_t STAGED_VECTORS = 256, MOST_VECTORS = size_t(1) << 31;
 
 bool within(double value, double low, double high) { return low <= value && value <= high; }
 
+bool is_soft(int64_t kernel) { return kernel == SOFT || kernel == SOFT_INVERSE_FREE; }
+size_t table_size(const unfold_schedule &s) { return size_t(s.layers) * (is_soft(s.kernel) ? int(SOFT_COLUMNS) : COLUMNS); }
+size_t network_size(const unfold_schedule &s) { return is_soft(s.kernel) ? SOFT_WEIGHTS : int(WEIGHTS); }
+
+// The soft APSM's stages must not go back, since it prepares only those from its first layer's on.
+bool stages_rise(const unfold_schedule &s) {
+  for (int n = 1; is_soft(s.kernel) && n < s.layers; n++)
+    if (s.table[n * SOFT_COLUMNS + SOFT_STAGE] < s.table[(n - 1) * SOFT_COLUMNS + SOFT_STAGE]) return false;
+  return true;
+}
+
 bool is_sound(const unfold_schedule &s) {
   const bool searches = s.kernel == SEARCH || s.kernel == STOP;
-  if (s.version != 1 || !s.table || !s.network || !(searches || s.kernel == APSM)) return false;
+  if (s.version != 1 || !s.table || !s.network || !(searches || is_soft(s.kernel) || s.kernel == APSM)) return false;
   if (!within(s.axes, 1, 2) || !within(s.levels, 2, 16) || (s.levels & (s.levels - 1))) return false;
   if (!within(s.layers, 1, 1e5) || !within(s.depth, 0, 1e5) || !within(s.least_depth, 0, 1e5)) return false;
-  if (!within(s.restarts, 0, 4096) || !within(s.metric, IDENTITY, searches ? IDENTITY : GRAM) ||
+  if (!within(s.restarts, 0, 4096) || !within(s.metric, IDENTITY, s.kernel == APSM ? GRAM : IDENTITY) ||
       s.best_every < 0)
     return false;
   if (!within(s.margin, 1e-3, 1) || !within(s.load, 0, 1e12) || (searches && !(s.slope > 0))) return false;
   double sum = s.tolerance + s.gate + s.offset + s.slope + s.tail;
-  for (int i = 0; i < WEIGHTS; i++) sum += s.network[i];
-  for (int i = 0; i < s.layers * COLUMNS; i++) sum += s.table[i];
-  return isfinite(sum);
+  for (size_t i = 0; i < network_size(s); i++) sum += s.network[i];
+  for (size_t i = 0; i < table_size(s); i++) sum += s.table[i];
+  return isfinite(sum) && stages_rise(s);
 }
 
 Job job_of(const unfold_schedule &s, int antennas, int users) {
@@ -60,7 +71,7 @@ unfold_status checked(const unfold_detector *detector, size_t channels, size_t v
                       const float *h, const float *noise_var, const float *prior, const void *out) {
   if (!detector || !y || !h || !noise_var || !out) return UNFOLD_NULL_POINTER;
   if (channels > MOST_VECTORS || vectors > MOST_VECTORS / (channels ? channels : 1)) return UNFOLD_BAD_SIZE;
-  if (prior && detector->job.kernel != SEARCH) return UNFOLD_NO_PRIOR;
+  if (prior && detector->job.kernel != SEARCH && !is_soft(detector->job.kernel)) return UNFOLD_NO_PRIOR;
   for (size_t n = 0; n < channels; n++)
     if (!(noise_var[n] >= 0)) return UNFOLD_BAD_VALUE;
   for (size_t i = 0; prior && i < channels * vectors * detector->job.users * detector->bits; i++)
@@ -91,17 +102,20 @@ unfold_status unfold_create(const unfold_schedule *schedule, int antennas, int u
     made.run = sets == 2 ? unfold_avx2 : unfold_avx512;
 #endif
   Job largest = made.job;  // with no room to work in, the kernel says how much it needs
+  largest.network = schedule->network;
   largest.channels = largest.vectors = 1, largest.llr = largest.workspace = &made;
-  const size_t table = schedule->layers * COLUMNS, staged = STAGED_VECTORS * users * made.bits;
+  const size_t table = table_size(*schedule);
+  const size_t weights = network_size(*schedule);
+  const size_t staged = STAGED_VECTORS * users * made.bits;
   made.job.workspace_bytes = made.run(&largest);
-  const size_t bytes = sizeof made + (table + WEIGHTS + staged) * sizeof(float) + made.job.workspace_bytes;
+  const size_t bytes = sizeof made + (table + weights + staged) * sizeof(float) + made.job.workspace_bytes;
   auto *const detector = static_cast<unfold_detector *>(malloc(bytes));
   if (!detector) return UNFOLD_NO_MEMORY;
   float *const values =
       static_cast<float *>(memset(detector + 1, 1, bytes - sizeof made));  // maps every page now
   made.job.table = memcpy(values, schedule->table, table * sizeof(float));
-  made.job.network = memcpy(values + table, schedule->network, WEIGHTS * sizeof(float));
-  made.staged = values + table + WEIGHTS, made.job.workspace = made.staged + staged;
+  made.job.network = memcpy(values + table, schedule->network, weights * sizeof(float));
+  made.staged = values + table + weights, made.job.workspace = made.staged + staged;
   *(*out = detector) = made;
   return UNFOLD_OK;
 }
@@ -157,7 +171,7 @@ const char *unfold_message(unfold_status status) {
     case UNFOLD_BAD_SCHEDULE: return "the schedule is damaged or too new; export it again with this release";
     case UNFOLD_BAD_VALUE:
       return "pass variances of zero or more, a prior without NaN, and a finite scale above zero";
-    case UNFOLD_NO_PRIOR: return "this schedule takes no prior; pass NULL, or export search";
+    case UNFOLD_NO_PRIOR: return "this schedule takes no prior; pass NULL, or export soft or search";
     case UNFOLD_NO_MEMORY: return "there is not enough memory; use fewer users";
   }
   return "unknown status";

@@ -1,7 +1,7 @@
 /* The C interface to the detectors of apsm-unfold. `make lib` builds it; docs/c-library.md is its manual.
  *
  *     #include "unfold.h"
- *     #include "schedule.h"    // from: unfold-export search schedule.h
+ *     #include "schedule.h"    // from: unfold-export soft schedule.h
  *     unfold_create(&unfold_exported, 64, 16, &detector);
  *
  * Arrays are contiguous floats, and a complex number is its real and its imaginary part:
@@ -64,7 +64,7 @@ UNFOLD_API int unfold_bits(const unfold_detector *detector);
 UNFOLD_API unfold_status unfold_detect(unfold_detector *detector, size_t channels, size_t vectors,
                                        const float *y, const float *h, const float *noise_var, float *x);
 
-/* Writes the LLRs. `prior` is NULL, or for a search, LLRs like `llr`; the result is then extrinsic. */
+/* Writes the LLRs. `prior` is NULL, or for soft and search, LLRs like `llr`; the result is then extrinsic. */
 UNFOLD_API unfold_status unfold_llrs(unfold_detector *detector, size_t channels, size_t vectors,
                                      const float *y, const float *h, const float *noise_var,
                                      const float *prior, float *llr);

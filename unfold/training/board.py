@@ -10,6 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from unfold.detectors.base import Detector
+from unfold.detectors.catalogue import detector
 from unfold.evaluation import figures
 from unfold.evaluation.monte_carlo import added_by_layer, depth_summary, errors_by_layer
 from unfold.export.document import to_document
@@ -17,17 +18,19 @@ from unfold.training.validation import Validation
 
 SCORE = "val/best_mean_ser"
 HEADLINE = "0_ser/mean_on_validation"  # TensorBoard opens on the first name in the alphabet
+INFORMATION_SCORE = "val/best_mean_information"
+INFORMATION_HEADLINE = "0_information/mean_on_validation"
 
 
 class Board(Callback):
-    """Writes two runs, `learned` and `untrained`, so that their curves share each chart."""
+    """Writes a run for the learned detector and for each rival, so that they share each chart."""
 
     def __init__(self, folder: Path, hyperparameters: Mapping[str, Any]) -> None:
         self.folder = folder
         self.hyperparameters = hyperparameters
         self.writers: dict[str, SummaryWriter] = {}
         self.detectors: dict[str, Detector] = {}
-        self.untrained = Validation()
+        self.rivals: dict[str, Validation] = {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if not trainer.is_global_zero:
@@ -35,12 +38,16 @@ class Board(Callback):
         self.detectors = {"learned": module.detector}
         if untrained := module.detector.untrained(module.detector.layers):
             self.detectors["untrained"] = untrained
+        if by_information := module.settings.by_information:
+            modulation = module.detector.constellation.name
+            self.detectors |= {name: detector(name, modulation) for name in ("lmmse", "ep")}
         # A resumed run repeats the steps since its checkpoint; TensorBoard drops the old ones.
         purge = module.progress.steps + 1 if module.progress.steps else None
         self.writers = {
             name: SummaryWriter(self.folder / name, purge_step=purge) for name in self.detectors
         }
-        for summary in hparams(_flat(self.hyperparameters), {SCORE: 0}):
+        score = INFORMATION_SCORE if by_information else SCORE
+        for summary in hparams(_flat(self.hyperparameters), {score: 0}):
             self.writers["learned"]._get_file_writer().add_summary(summary)
 
     def on_train_batch_end(
@@ -58,19 +65,20 @@ class Board(Callback):
         if not self.writers:
             return
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
-        if "untrained" in self.writers and not self.untrained.counts:
-            for point, batch in trainer.val_dataloaders:
-                arguments = trainer.strategy.batch_to_device(batch), data.constellation_at(point)
-                self.untrained.add(self.detectors["untrained"], point, *arguments)
+        by_information = module.settings.by_information
         for name, each in self.writers.items():
-            measured = module.validated if name == "learned" else self.untrained
-            each.add_scalar(HEADLINE, measured.score(0), step)
+            measured = module.validated if name == "learned" else self._rival(name, trainer, module)
+            headline = INFORMATION_HEADLINE if by_information else HEADLINE
+            each.add_scalar(headline, measured.headline(), step)
+            for point, information in zip(data.points, measured.information(), strict=False):
+                each.add_scalar(f"val_information/{point.name}", information, step)
             for point, ser in zip(data.points, measured.ser(), strict=True):
                 each.add_scalar(f"val_ser/{point.name}", ser, step)
             for index, layers in measured.layers.items():
                 for statistic, value in depth_summary(layers).items():
                     each.add_scalar(f"val_{statistic}/{data.points[index].name}", value, step)
-        writer.add_scalar(SCORE, module.progress.best_score, step)
+        best = module.progress.best_score
+        writer.add_scalar(*(INFORMATION_SCORE, 1 - best) if by_information else (SCORE, best), step)
         writer.add_scalar("loss/skipped_steps", module.progress.skipped, step)
         if module.ended_stage:
             middle = len(data.val_snr_db) // 2
@@ -78,15 +86,25 @@ class Board(Callback):
                 {
                     "detector": name,
                     "snr_db": data.val_snr_db[middle],
-                    "ser_by_layer": _ser_by_layer(detector, trainer, middle),
+                    "ser_by_layer": _ser_by_layer(each, trainer, middle),
                 }
-                for name, detector in self.detectors.items()
+                for name, each in self.detectors.items()
             ]
             writer.add_figure("ser_by_layer", figures.ser_by_layer(rows), step, close=False)
             schedules = {"learned": to_document(module.detector.schedule())}
             writer.add_figure("schedules", figures.schedules(schedules), step, close=False)
         for each in self.writers.values():
             each.flush()
+
+    def _rival(self, name: str, trainer: Any, module: Any) -> Validation:
+        """A rival does not change, so it is measured once."""
+        if name not in self.rivals:
+            self.rivals[name] = module.new_validation()
+            for point, batch in trainer.val_dataloaders:
+                constellation = trainer.datamodule.constellation_at(point)
+                moved = trainer.strategy.batch_to_device(batch)
+                self.rivals[name].add(self.detectors[name], point, moved, constellation)
+        return self.rivals[name]
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         for writer in self.writers.values():
@@ -96,14 +114,14 @@ class Board(Callback):
     on_exception = on_train_end
 
 
-def _ser_by_layer(detector: Detector, trainer: Any, point: int) -> list[float]:
+def _ser_by_layer(traced: Detector, trainer: Any, point: int) -> list[float]:
     errors: list[int] = []
     symbols = 0
     for at, batch in trainer.val_dataloaders:
         if at == point:
             y, h, noise_var, s = trainer.strategy.batch_to_device(batch)
-            estimates = detector.trace(y, h, noise_var)
-            errors = added_by_layer(errors, errors_by_layer(detector.constellation, estimates, s))
+            estimates = traced.trace(y, h, noise_var)
+            errors = added_by_layer(errors, errors_by_layer(traced.constellation, estimates, s))
             symbols += s.numel()
     return [count / symbols for count in errors]
 

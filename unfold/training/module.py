@@ -49,7 +49,7 @@ class Unfolding(LightningModule):
         self.rounds = settings.rounds()
         self.progress = Progress()
         self.val_ser: list[float] = []
-        self.validated, self._validating = Validation(), Validation()
+        self.validated, self._validating = self.new_validation(), self.new_validation()
         self._optimizer_states: list[dict[str, Any]] = []
 
     @property
@@ -61,6 +61,10 @@ class Unfolding(LightningModule):
     def ended_stage(self) -> bool:
         """Whether the round that has just ended was the last of its stage."""
         return self.progress.rounds == len(self.rounds) or self.round.steps.start == 0
+
+    def new_validation(self) -> Validation:
+        """Return an empty record of what this run is judged by."""
+        return Validation(by_information=self.settings.by_information)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         optimizers: list[torch.optim.Optimizer] = [
@@ -97,6 +101,8 @@ class Unfolding(LightningModule):
         if all(map(math.isfinite, norms.values())):
             self.progress.skipped_in_a_row = 0
             optimizer.param_groups[0]["lr"] = stage.lr * one_cycle(step.number, stage.steps)
+            if step.stage == "backprop" and (most := self.settings.backprop.clip_norm):
+                torch.nn.utils.clip_grad_norm_(self.parameters(), most)
             optimizer.step()
         else:
             self._skip(step, [name for name, norm in norms.items() if not math.isfinite(norm)])
@@ -122,7 +128,7 @@ class Unfolding(LightningModule):
     def on_validation_epoch_end(self) -> None:
         # One rank's counts decide, so that all ranks save and restore in the same rounds.
         self.validated = self.trainer.strategy.broadcast(self._validating)
-        self._validating = Validation()
+        self._validating = self.new_validation()
         self.val_ser = self.validated.ser()
         score = self.validated.score(self.settings.layer_cost)
         self.progress.rounds += 1

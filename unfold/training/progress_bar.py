@@ -7,7 +7,7 @@ from tqdm.auto import tqdm
 
 
 class StageBars(Callback):
-    """Shows the steps of a stage, the best validation SER so far, and skipped steps."""
+    """Shows the steps of a stage, the last validation's result, and skipped steps."""
 
     def __init__(self) -> None:
         self.bar: tqdm[Any] | None = None
@@ -34,7 +34,9 @@ class StageBars(Callback):
         assert self.bar is not None
         progress = module.progress
         skipped = f", {progress.skipped} steps skipped" if progress.skipped else ""
-        self.bar.set_postfix_str(f"best val SER {progress.best_score:.3g}{skipped}", refresh=False)
+        measure = "MI" if module.settings.by_information else "SER"
+        shown = f"val {measure} {module.validated.headline():.3g}{skipped}"
+        self.bar.set_postfix_str(shown, refresh=False)
         if module.ended_stage:
             self.on_exception()
 

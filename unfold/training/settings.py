@@ -46,7 +46,10 @@ class Backprop(Stage):
 
     signal_clip: NonNegativeFloat
     taper: bool
-    loss: Literal["log_mse", "mse"]
+    loss: Literal["log_mse", "mse", "bce"]
+    prior_share: Annotated[float, Field(ge=0, le=1)] = 0.25
+    shortfall_weight: Annotated[float, Field(ge=0, le=100)] = 0
+    clip_norm: NonNegativeFloat = 0
 
 
 class Smoothed(Stage):
@@ -100,6 +103,11 @@ class Training(Settings):
         if not self.backprop.steps + self.smoothed.steps:
             raise ValueError("both stages have 0 steps; raise backprop.steps or smoothed.steps.")
         return self
+
+    @property
+    def by_information(self) -> bool:
+        """Whether the run is judged by its LLRs, and not by its symbol errors."""
+        return self.backprop.loss == "bce"
 
     @property
     def stages(self) -> dict[str, Stage]:

@@ -1,20 +1,24 @@
 """What one pass over the validation data shows."""
 
 import math
+import statistics
 from collections import Counter, defaultdict
 
 from unfold.channels.link import Batch
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
+from unfold.evaluation.monte_carlo import lost_information
 from unfold.training.estimators import work
 
 
 class Validation:
-    """Errors at each point and, for a detector that stops by itself, the layers that it used."""
+    """At each point the errors or the information; and the layers that a search used."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, by_information: bool = False) -> None:
+        self.by_information = by_information
         self.counts: defaultdict[int, Counter[str]] = defaultdict(Counter)
         self.layers: defaultdict[int, Counter[int]] = defaultdict(Counter)
+        self.lost: defaultdict[int, float] = defaultdict(float)  # bits of information
 
     def add(
         self, detector: Detector, point: int, batch: Batch, constellation: Constellation
@@ -22,6 +26,10 @@ class Validation:
         """Run `detector` on a batch of the point with this index."""
         with detector.modulated(constellation):
             x, counts = detector.counted(*batch[:3])
+            if self.by_information:
+                bits = constellation.to_bits(batch.s)
+                self.lost[point] += lost_information(detector.llr(*batch[:3]), bits)
+                self.counts[point].update(bits=bits.numel())
         wrong = constellation.wrong(x, batch.s)
         self.counts[point].update(errors=int(wrong.sum()), symbols=wrong.numel())
         if "layers" in counts:
@@ -32,11 +40,24 @@ class Validation:
         """Return the symbol error rate at each point."""
         return [each["errors"] / each["symbols"] for _, each in sorted(self.counts.items())]
 
-    def score(self, layer_cost: float) -> float:
-        """Return the geometric mean of SER · work^`layer_cost`, which weighs all points alike.
+    def information(self) -> list[float]:
+        """Return the mutual information at each point."""
+        return [1 - lost / self.counts[point]["bits"] for point, lost in sorted(self.lost.items())]
 
-        Ten extra errors steady the points with few.
+    def headline(self) -> float:
+        """Return the mean information, or the geometric mean of the SERs."""
+        return (
+            statistics.fmean(self.information()) if self.by_information else min(self.score(0), 1)
+        )
+
+    def score(self, layer_cost: float) -> float:
+        """Return what training keeps low: the information that is missing, or else the errors.
+
+        For errors it is the geometric mean of SER · work^`layer_cost`, which weighs all points
+        alike. Ten extra errors steady the points with few.
         """
+        if self.by_information:
+            return 1 - self.headline()
         logs = [math.log((each["errors"] + 10) / each["symbols"]) for each in self.counts.values()]
         costs = [math.log(self.counts[n]["work"] / each.total()) for n, each in self.layers.items()]
         return math.exp((sum(logs) + layer_cost * sum(costs)) / len(logs))

@@ -121,11 +121,7 @@ class Searching(Unfolded, Compiled):
         }
 
     def untrained(self, layers: int) -> "Searching":
-        """Return this detector with the values from which its training started."""
-        detector = copy.deepcopy(self).requires_grad_(False)
-        for parameter in detector.parameters():
-            parameter.zero_()
-        return detector
+        return self.at_start()
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         """Yield the best candidate after each layer, until the last vector has stopped."""

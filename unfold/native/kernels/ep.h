@@ -40,7 +40,7 @@ template <class T> struct Ep {
     tile.load(index, channel);
     const V floor = splat(soft.system.least_load()), noise = soft.noise(tile);
     for (Index i = 0; i < size; i++) load[i] = noise * T(job.axes), pull[i] = V{};
-    if (job.prior) read_prior(noise);
+    if (job.prior) take_prior(noise);
     for (Index i = 0; i < size; i++) load[i] *= FIRST, pull[i] *= FIRST;
     for (Index n = 0; n < job.layers; n++) {
       for (Index i = 0; i < size; i++) load[i] = at_least(load[i], floor);
@@ -59,7 +59,7 @@ template <class T> struct Ep {
   }
 
  private:
-  void read_prior(V noise) {
+  void take_prior(V noise) {
     Prior<T> &one = soft.linear.prior;
     for (Index lane = 0; lane < WIDTH<T>; lane++) {
       one.load(tile.first + at_most(lane, tile.count - 1));

@@ -1,0 +1,46 @@
+# @package _global_
+# For a detector that gives LLRs on any channel. training/two_stage.yaml describes an entry.
+training:
+  mix:
+    - {data: scattered, with: {antennas: 16, users: 2, similar_share: 0.8}, modulation: 16qam, snr_db: [-5, 40]}
+    - {data: uma, modulation: qpsk, snr_db: [1, 6]}
+    - {data: uma, with: {rows: 8, columns: 4, train_drops: 400}, modulation: 16qam, snr_db: [11, 18]}
+    - {data: scattered, with: {antennas: 32, users: 8}, modulation: 64qam, snr_db: [0, 45]}
+    - {data: iid, with: {antennas: 16}, modulation: 16qam, snr_db: [13, 21]}
+    - {data: uma, modulation: 64qam, snr_db: [14, 21]}
+    - {data: scattered, with: {antennas: 4, users: 8}, modulation: qpsk, snr_db: [0, 45]}
+    - {data: iid, modulation: 16qam, snr_db: [0, 10]}
+    - {data: iid, with: {antennas: 4, users: 4}, modulation: 16qam, snr_db: [10, 26]}
+    - {data: scattered, modulation: 16qam, snr_db: [-5, 35]}
+    - {data: uma, modulation: 256qam, snr_db: [20, 28]}
+    - {data: uma, with: {users: 32, train_drops: 200, val_drops: 150}, modulation: 16qam, snr_db: [13, 25]}
+    - {data: scattered, with: {antennas: 8, users: 4, similar_share: 0.6}, modulation: 256qam, snr_db: [5, 55]}
+    - {data: uma, modulation: 16qam, snr_db: [7, 13]}
+    - {data: scattered, with: {antennas: 8, users: 10}, modulation: bpsk, snr_db: [-8, 30]}
+    - {data: uma, with: {los: true, train_drops: 200, val_drops: 100, power_spread_db: 15}, modulation: 16qam, snr_db: [8, 26]}
+    - {data: iid, with: {antennas: 8, users: 12}, modulation: 16qam, snr_db: [5, 50]}
+    - {data: uma, modulation: qpsk, snr_db: [2, 6]}
+    - {data: kronecker, with: {antennas: 32, users: 8, user_correlation: 0.995}, modulation: qpsk, snr_db: [0, 35]}
+    - {data: umi, with: {train_drops: 200, val_drops: 100, estimation_error_db: -18}, modulation: 16qam, snr_db: [10, 25]}
+    - {data: scattered, with: {antennas: 4, users: 3, similar_share: 0.6}, modulation: qpsk, snr_db: [-5, 40]}
+    - {data: iid, with: {antennas: 64, users: 32}, modulation: 16qam, snr_db: [7, 14]}
+    - {data: scattered, with: {antennas: 16, users: 8, estimation_error_db: -15}, modulation: 16qam, snr_db: [5, 35]}
+    - {data: iid, with: {antennas: 8, users: 8}, modulation: 16qam, snr_db: [12, 24]}
+    - {data: scattered, with: {antennas: 48, users: 32, similar_share: 0.8}, modulation: qpsk, snr_db: [-8, 35]}
+    - {data: scattered, with: {antennas: 2, users: 6, most_spread_db: 45}, modulation: qpsk, snr_db: [0, 45]}
+    - {data: uma, with: {rows: 8, columns: 4, train_drops: 400}, modulation: 16qam, snr_db: [13, 17]}
+    - {data: scattered, with: {antennas: 24, users: 20, similar_share: 0.6, estimation_error_db: -10}, modulation: qpsk, snr_db: [0, 45]}
+    - {data: iid, with: {antennas: 16}, modulation: 16qam, snr_db: [15, 20]}
+    - {data: scattered, with: {antennas: 128, users: 24, similar_share: 0.8}, modulation: 64qam, snr_db: [0, 40]}
+    - {data: scattered, with: {antennas: 6, users: 12, similar_share: 0.6}, modulation: 64qam, snr_db: [5, 55]}
+    - {data: scattered, with: {antennas: 16, users: 8, similar_share: 0.9}, modulation: qpsk, snr_db: [-12, 25]}
+    - {data: scattered, with: {antennas: 2, users: 2, similar_share: 0.9}, modulation: bpsk, snr_db: [-5, 40]}
+    - {data: uma, modulation: 16qam, snr_db: [8, 12]}
+    - {data: kronecker, with: {antennas: 12, users: 4, user_correlation: 0.999}, modulation: bpsk, snr_db: [-5, 35]}
+    - {data: scattered, with: {antennas: 24, users: 12, similar_share: 0.9, most_spread_db: 3}, modulation: qpsk, snr_db: [0, 35]}
+    - {data: uma, with: {users: 32, train_drops: 200, val_drops: 150}, modulation: 16qam, snr_db: [14, 22]}
+    - {data: scattered, with: {antennas: 16, users: 12, similar_share: 0.9, most_spread_db: 3}, modulation: bpsk, snr_db: [-5, 35]}
+    - {data: scattered, with: {antennas: 4, users: 2, similar_share: 1, most_spread_db: 3}, modulation: qpsk, snr_db: [0, 40]}
+    - {data: kronecker, with: {antennas: 96, users: 32, user_correlation: 0.95}, modulation: 64qam, snr_db: [5, 35]}
+    - {data: uma, modulation: 16qam, snr_db: [9, 13]}
+    - {data: scattered, with: {antennas: 64, users: 32, similar_share: 1, most_spread_db: 10}, modulation: 64qam, snr_db: [15, 50]}

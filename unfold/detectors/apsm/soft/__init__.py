@@ -1,0 +1,1 @@
+"""The soft APSM: a fixed depth of layers that work with means and variances, for LLRs."""

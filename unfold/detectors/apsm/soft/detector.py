@@ -1,0 +1,187 @@
+"""The soft APSM as a detector: its values, its back ends, and the loop over its layers."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from unfold.apsm.sequences import POSITIVE, REAL, Domain, LearnedArray
+from unfold.detectors.apsm.soft.layer import State, layer
+from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_load
+from unfold.detectors.apsm.soft.readout import Belief, starting_network
+from unfold.detectors.prior import LARGEST_LLR, level_logits
+from unfold.detectors.problem import Problem
+from unfold.detectors.unfolded import Unfolded
+from unfold.errors import MAX_LAYERS, one_of, warn, whole_number
+from unfold.native import call, library
+
+FIRST_LOADS = [[1.2, 0, -1, 0, 0, 0, 0], [1.9, 0, -1, 0, 0, 0, 0]]
+MOST_LEAK = 1.6  # Σ B² for the median user, up to which the inverse-free layers settle
+
+
+class ApsmSoft(Unfolded):
+    """Superiorized APSM layers whose perturbation points to the posterior mean (`layer.py`).
+
+    It borrows the variances, the damping and the loaded inverse from EP, and the Onsager term from
+    AMP. Its cost is not one fixed convex function and its perturbations do not die out, so the
+    paper's theorem does not cover it.
+
+    With the `metric` "gram" it starts from LMMSE, and factorises twice more for each channel: for
+    the layers before `switch`, and for the rest. `loads` has the weights of both stages' loads.
+    With "diagonal" it starts from the matched filter, and factorises nothing. `share` is each
+    iterate's weight in the average that `readout.py` turns into LLRs, with the network `readout`.
+    """
+
+    algorithm = "apsm_soft"
+    any_modulation = True
+    takes_prior = True
+    domains: ClassVar[Mapping[str, Domain]] = {
+        "mu": Domain(0, 2, closed=False),
+        "beta": Domain(0, 100),
+        "tau": Domain(1e-3, 1e3),
+        "rho": Domain(1e-9, 100),
+        "delta": REAL,
+        "epsilon": Domain(0, 1),
+        "omega": REAL,
+        "phi": Domain(1e-3, 1e3),
+        "share": POSITIVE,
+    }
+    option_names = ("metric", "switch")
+    array_names = ("loads", "readout")
+
+    def __init__(
+        self,
+        modulation: str,
+        layers: int,
+        *,
+        metric: str = "gram",
+        switch: int = 3,
+        loads: Sequence[float] | None = None,
+        readout: Sequence[float] | None = None,
+        backend: str = "auto",
+        **sequences: Any,
+    ) -> None:
+        super().__init__(modulation, layers, **sequences)
+        self.metric = one_of("metric", metric, ("gram", "diagonal"))
+        self.switch = whole_number("switch", switch, 0, MAX_LAYERS)
+        self.backend = library.resolve(backend)
+        self.inverse_free = self.metric == "diagonal"
+        first_loads = torch.tensor(FIRST_LOADS, dtype=torch.float64).flatten()
+        self.loads = LearnedArray("loads", loads, first_loads, learn=not self.inverse_free)
+        self.readout = LearnedArray("readout", readout, starting_network())
+        self._frozen: tuple[Tensor, Tensor] | None = None
+        if not list(self.parameters()):  # building them takes longer than detecting one vector
+            self._frozen = self.kernel_arrays(first_loads)
+
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        self._check_channels(h)
+        if self._is_native(y, h, noise_var):
+            return call.detect(self.fields(), y, h, noise_var, *self.kernel_arrays(noise_var))
+        problem = Problem.of(y, h, noise_var, self.constellation)
+        return self.constellation.to_complex(self._belief(problem).estimate(self.constellation))
+
+    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return self.extrinsic(y, h, noise_var, None)
+
+    def extrinsic(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        self._check_channels(h)
+        constellation = self.constellation
+        if self._is_native(y, h, noise_var, prior):
+            arrays = (y, h, noise_var, *self.kernel_arrays(noise_var), prior)
+            return call.detect(self.fields(), *arrays, bits=constellation.bits)
+        problem = Problem.of(y, h, noise_var, constellation)
+        if prior is None:
+            return self._belief(problem).llr(constellation, None, 0)
+        prior = prior.clamp(-LARGEST_LLR, LARGEST_LLR)
+        logits = level_logits(prior, constellation).movedim(-1, 0).contiguous()
+        return self._belief(problem, logits).llr(constellation, logits, prior)
+
+    def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
+        """Yield the iterates, and in the place of the last, the estimate."""
+        problem = Problem.of(y, h, noise_var, self.constellation)
+        iterates = self._iterates(problem, *self._start(problem), None)
+        for _, (state, _) in zip(range(self.layers - 1), iterates, strict=False):
+            yield self.constellation.to_complex(state.x * self.constellation.margin)
+        yield self.estimate(y, h, noise_var)
+
+    def untrained(self, layers: int) -> "ApsmSoft":
+        return self.at_start()
+
+    def fields(self, *, soft: bool = False) -> dict[str, float]:
+        """Return the numbers that the kernel needs."""
+        kernel = library.KERNELS.index("soft_inverse_free" if self.inverse_free else "soft")
+        return {"kernel": kernel, **call.alphabet(self.constellation)}
+
+    def kernel_arrays(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the table, with each layer's stage as a last column; and all other weights."""
+        if self._frozen:
+            return self._frozen[0].to(like), self._frozen[1].to(like)
+        stage = torch.arange(self.layers, device=like.device)[:, None] >= self.switch
+        table = torch.cat([self._table(like), stage], 1)
+        return table.detach(), torch.cat([self.loads(like), self.readout(like)]).detach()
+
+    def _table(self, like: Tensor) -> Tensor:
+        table = self.table(like)
+        return torch.cat([table[:, :-1], table[:, -1:] / table[:, -1].sum()], 1)
+
+    def _start(
+        self, problem: Problem, prior: Tensor | None = None
+    ) -> tuple[Start, Tensor, Metric | None]:
+        """Return the linear estimate, the users' traits, and the metric if it is the only one."""
+        if self.inverse_free:
+            metric = Metric.diagonal(problem, self.constellation)
+        else:
+            load = (problem.noise * problem.axes).expand_as(problem.diagonal)
+            metric = Metric.loaded(problem, self.constellation, load)
+        plain = Start.of(metric, self.constellation)
+        start = plain if prior is None else Start.of(metric, self.constellation, prior)
+        return (
+            start,
+            plain.traits(problem, self.constellation),
+            metric if self.inverse_free else None,
+        )
+
+    def _iterates(
+        self,
+        problem: Problem,
+        start: Start,
+        traits: Tensor,
+        metric: Metric | None,
+        prior: Tensor | None,
+    ) -> Iterator[tuple[State, Metric]]:
+        state, loads = State(start.r, start.v), self.loads(problem.b).view(-1, 1 + TRAITS)
+        for n, values in enumerate(self._table(problem.b)):
+            if metric is None or (n == self.switch and not self.inverse_free):
+                weights = loads[int(n >= self.switch)]
+                load = learned_load(problem, self.constellation, traits, weights)
+                metric = Metric.loaded(problem, self.constellation, load)
+            state = layer(state, values, metric, self.constellation, prior)
+            yield state, metric
+
+    def _belief(self, problem: Problem, prior: Tensor | None = None) -> Belief:
+        start, traits, first = self._start(problem, prior)
+        average, shares = problem.spoilt(torch.zeros_like(start.r)), self._table(problem.b)[:, -1]
+        for share, last in zip(
+            shares, self._iterates(problem, start, traits, first, prior), strict=True
+        ):
+            average = torch.addcmul(average, share, last[0].x)
+        return Belief.of(start, traits, last[1], last[0], average, self.readout(problem.b))
+
+    def _is_native(self, *inputs: Tensor | None) -> bool:
+        return self.backend == "native" and call.covers(*inputs, *self.parameters())
+
+    def _check_channels(self, h: Tensor) -> None:
+        """Warn if a sample of the channels is beyond the inverse-free form."""
+        if not (self.inverse_free and self._frozen and h.is_cpu) or torch.compiler.is_compiling():
+            return
+        sample = h.detach()[:: -(-len(h) // 8)]
+        sample = sample / torch.view_as_real(sample).abs().amax((1, 3))[:, None]
+        gram = (sample.mH @ sample).abs()
+        power = gram.diagonal(dim1=1, dim2=2)
+        leak = (gram.square() / (power[:, None] * power[..., None])).nansum(1) - 1
+        if leak.median() > MOST_LEAK:
+            warn(
+                "These users interfere too much for a detector with no inverse, which may then be "
+                'worse than LMMSE; use unfold.load("soft").'
+            )

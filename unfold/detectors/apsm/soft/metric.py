@@ -1,0 +1,124 @@
+"""What the soft APSM prepares once for each channel: the metrics in which its layers step.
+
+Its unit is the margin, so the levels are the odd integers, with the mean energy E. ν is the
+variance of a real noise sample in that unit.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from unfold.constellation import Constellation
+from unfold.detectors.problem import Problem
+
+TRAITS = 6  # the numbers from which a user's load is learned
+MOST_VARIANCE = 1e12  # that of an absent user
+
+
+@dataclass(frozen=True)
+class Metric:
+    """For a positive definite M, and D = diag(MG), a whole step from z ends at
+
+        z + D⁻¹M (b − Gz) = `origin` + B z,    B = I − D⁻¹MG.
+
+    B has a zero diagonal, so each entry there is the level sent, plus noise of the variance
+    `noise`, plus what B leaks from the errors of the other entries of z. `z @ leak` is B z, and
+    `squares` is that matrix with each entry squared.
+    """
+
+    origin: Tensor
+    leak: Tensor
+    squares: Tensor
+    noise: Tensor
+
+    @classmethod
+    def loaded(cls, problem: Problem, constellation: Constellation, load: Tensor) -> Self:
+        """Return the metric M = (G + diag(load))⁻¹."""
+        load = problem.resolvable(load)
+        inverse = problem.loaded_inverse(load)
+        own = inverse.diagonal(dim1=1, dim2=2)[:, None]
+        gain = (1 - load * own).clamp_min(problem.eps)
+        others = inverse - own[:, 0].diag_embed()
+        leak = load.mT * others / gain  # since MG = I − M diag(load)
+        passed = (own * gain - load @ others.square()) / gain.square()  # diag(MGM) / D²
+        noise = _nu(problem, constellation) * passed
+        noise = noise.maximum(least_variance(problem, constellation)).clamp_max(MOST_VARIANCE)
+        origin = problem.b @ inverse / (gain * constellation.margin)
+        return cls(origin, leak, leak.square(), noise)
+
+    @classmethod
+    def diagonal(cls, problem: Problem, constellation: Constellation) -> Self:
+        """Return the metric M = I, which needs no inverse."""
+        gain = problem.diagonal + problem.eps**2
+        leak = (problem.diagonal[:, 0].diag_embed() - problem.gram) / gain
+        origin = problem.b / (gain * constellation.margin)
+        return cls(origin, leak, leak.square(), least_variance(problem, constellation))
+
+
+@dataclass(frozen=True)
+class Start:
+    """An estimate r with a gain of one, and the variance v of its error."""
+
+    r: Tensor
+    v: Tensor
+
+    @classmethod
+    def of(cls, metric: Metric, constellation: Constellation, prior: Tensor | None = None) -> Self:
+        """Return a whole step from the mean of the `prior` logits, `[levels, B, V, D]`.
+
+        In the metric with the load ν/E, and with no prior, that is the LMMSE estimate.
+        """
+        if prior is None:
+            leaked = energy(constellation) * metric.squares.sum(1, keepdim=True)
+            return cls(metric.origin, metric.noise + leaked)
+        levels = odd_levels(constellation, prior)
+        mean, second = torch.tensordot(torch.stack([levels, levels**2]), prior.softmax(0), 1)
+        leaked = (second - mean.square()).relu() @ metric.squares
+        return cls(torch.baddbmm(metric.origin, mean, metric.leak), metric.noise + leaked)
+
+    def traits(self, problem: Problem, constellation: Constellation) -> Tensor:
+        """Of a start with no prior, return `[B, 1, D, TRAITS]` numbers: how hard each user is."""
+        unsure = self.v / (self.v + 1)
+        traits = (
+            (1 - least_variance(problem, constellation) / self.v).relu(),  # due to interference
+            unsure,  # against the spacing of the levels
+            self.v / (self.v + energy(constellation)),  # against their spread
+            unsure.mean(-1, keepdim=True),
+            unsure.new_full((), 2 / constellation.size),
+            unsure.new_full((), 8 / (8 + unsure.shape[-1])),
+        )
+        return torch.stack(torch.broadcast_tensors(*traits), -1)
+
+
+def odd_levels(constellation: Constellation, like: Tensor) -> Tensor:
+    """Return the levels in margins."""
+    size = constellation.size
+    return torch.arange(1 - size, size, 2, dtype=like.dtype, device=like.device)
+
+
+def energy(constellation: Constellation) -> float:
+    """Return E, the mean square of the levels."""
+    return (constellation.size**2 - 1) / 3
+
+
+def least_variance(problem: Problem, constellation: Constellation) -> Tensor:
+    """Return the error variance of each entry if all others were known."""
+    least = _nu(problem, constellation) / (problem.diagonal + problem.eps**2)
+    return least.clamp_max(MOST_VARIANCE)
+
+
+def learned_load(
+    problem: Problem, constellation: Constellation, traits: Tensor, weights: Tensor
+) -> Tensor:
+    """Return each user's load, ν exp(w₀ + w · traits).
+
+    A user that is easy to detect gets a large load, so the others count on its being cancelled.
+    """
+    exponent = weights[0] + (2 * traits - 1) @ weights[1:]
+    return _nu(problem, constellation) * exponent.clamp(-10, 10).exp()
+
+
+def _nu(problem: Problem, constellation: Constellation) -> Tensor:
+    return problem.noise / constellation.margin**2

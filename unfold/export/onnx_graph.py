@@ -1,0 +1,76 @@
+"""Write an ONNX graph as arithmetic on Python objects."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Operand = Any  # a `Value`, a float, or a NumPy array
+
+
+class Graph:
+    """Nodes in ONNX's text format, and the constants that they name."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.constants: dict[str, np.ndarray] = {}
+
+    def node(self, operator: str, *inputs: Operand) -> "Value":
+        """Append a node. `operator` may carry attributes, as in Concat<axis=2>."""
+        names = ", ".join(map(self._name, inputs))
+        self.lines.append(f"node_{len(self.lines)} = {operator}({names})")
+        return Value(self, f"node_{len(self.lines) - 1}")
+
+    def _name(self, operand: Operand) -> str:
+        if isinstance(operand, Value):
+            return operand.name
+        whole = isinstance(operand, np.ndarray) and operand.dtype.kind == "i"
+        name = f"constant_{len(self.constants)}"
+        self.constants[name] = np.array(operand, np.int64 if whole else np.float32)
+        return name
+
+
+class Value:
+    """A tensor of a graph. Python's numbers become float32 constants."""
+
+    __array_ufunc__ = None  # so that `array * value` comes here
+
+    def __init__(self, graph: Graph, name: str) -> None:
+        self.graph, self.name = graph, name
+
+    def __call__(self, operator: str, *others: Operand) -> "Value":
+        """Return the result of any operator on this value and the others."""
+        return self.graph.node(operator, self, *others)
+
+    def over(self, operator: str, *axes: int) -> "Value":
+        """Return the result of an operator whose second input is a list of axes."""
+        return self(operator, np.array(axes))
+
+    def pick(self, axis: int, index: int | Sequence[int]) -> "Value":
+        """Return the entries at `index`. A single number removes the axis."""
+        return self(f"Gather<axis={axis}>", np.array(index))
+
+    def __add__(self, other: Operand) -> "Value":
+        return self("Add", other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Operand) -> "Value":
+        return self("Sub", other)
+
+    def __rsub__(self, other: Operand) -> "Value":
+        return self.graph.node("Sub", other, self)
+
+    def __mul__(self, other: Operand) -> "Value":
+        return self("Mul", other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Operand) -> "Value":
+        return self("Div", other)
+
+    def __rtruediv__(self, other: Operand) -> "Value":
+        return self.graph.node("Div", other, self)
+
+    def __matmul__(self, other: Operand) -> "Value":
+        return self("MatMul", other)

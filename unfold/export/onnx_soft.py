@@ -1,0 +1,187 @@
+"""The soft APSM as an ONNX graph. It follows detectors/apsm/soft, with the same names."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from unfold.detectors.apsm.soft.detector import ApsmSoft
+from unfold.detectors.apsm.soft.metric import MOST_VARIANCE, TRAITS, energy
+from unfold.detectors.apsm.soft.readout import FEATURES, HIDDEN, OUTPUTS
+from unfold.detectors.prior import LARGEST_LLR
+from unfold.export.onnx_graph import Graph, Value
+
+EPS = float(np.finfo(np.float32).eps)
+# Gauss-Jordan elimination. The pivot's row and column are cleared and written anew, so that no
+# entry is the difference of two large numbers.
+INVERSE = """Scan<num_scan_inputs=2, body=eliminate (a, k, e) => (a_next) {
+    k_1 = Unsqueeze(k, axis0)   row = Gather<axis=1>(a, k_1)   column = Gather<axis=2>(a, k_1)
+    pivot = Gather<axis=2>(row, k_1)   rest = Sub(one, e)
+    e_column = Unsqueeze(e, axis1)   rest_column = Unsqueeze(rest, axis1)
+    row_0 = Mul(row, rest)   row_1 = Add(row_0, e)   ratio = Div(row_1, pivot)
+    column_0 = Mul(column, rest_column)   column_1 = Sub(column_0, e_column)
+    outer = Mul(column_1, ratio)   kept = Mul(rest_column, rest)   cleared = Mul(a, kept)
+    a_next = Sub(cleared, outer)
+}>"""
+IDENTITY = """
+    size_1 = Shape<start=2>(gram)   size = Squeeze(size_1)   pivots = Range(i0, size, i1)
+    pivot_rows = Unsqueeze(pivots, axis1)   same = Equal(pivots, pivot_rows)
+    eye = Cast<to=1>(same)
+"""
+
+
+class Metric(NamedTuple):
+    """As in metric.py."""
+
+    origin: Value
+    leak: Value
+    squares: Value
+    noise: Value
+
+
+class SoftGraph(Graph):
+    """Takes the names of `onnx_model.PROBLEM`, and `prior`. It gives `x` and `llr`."""
+
+    def __init__(self, detector: ApsmSoft) -> None:
+        super().__init__()
+        self.lines.append(IDENTITY)
+        self.detector, self.constellation = detector, detector.constellation
+        size, axes, margin = (getattr(self.constellation, x) for x in ("size", "axes", "margin"))
+        self.energy, self.levels = energy(self.constellation), np.arange(1.0 - size, size, 2)
+        self.labels = self.constellation.labels(torch.device("cpu")).numpy()
+        self.gram, self.eye = Value(self, "gram"), Value(self, "eye")
+        self.b, self.diagonal = Value(self, "b") / margin, Value(self, "scaled_diagonal")
+        self.size = Value(self, "size")("Cast<to=1>")
+        self.floor = 2 * EPS * self.size
+        scaled = Value(self, "variance") / Value(self, "power")
+        self.load = (scaled * (axes / 2))("Max", self.floor)("Min", 1e12)
+        self.nu = self.load / (axes * margin**2)
+        self.least = (self.nu / (self.diagonal + EPS**2))("Min", MOST_VARIANCE)
+        self._detect()
+
+    def _detect(self) -> None:
+        arrays = self.detector.kernel_arrays(torch.empty(0, dtype=torch.float64))
+        table, (loads, network) = arrays[0].tolist(), np.split(arrays[1].numpy(), [2 + 2 * TRAITS])
+        given, prior = self._prior()
+        metric = self._diagonal() if self.detector.inverse_free else self._loaded(self.load)
+        traits = self._traits(metric.noise + self.energy * metric.squares.over("ReduceSum", 1))
+        mean, spread = self._moments(prior("Softmax<axis=3>"))
+        r, v0 = metric.origin + mean @ metric.leak, metric.noise + spread @ metric.squares
+        x, v, average, stage, z, e = r, v0, 0 * r, None, 0 * r, 0 * r
+        for n, (mu, beta, tau, rho, delta, epsilon, omega, phi, share, now) in enumerate(table):
+            if now != stage and not self.detector.inverse_free:
+                load = self._learned_load(traits, loads.reshape(2, -1)[int(now)])
+                metric, stage = self._loaded(load), now
+            delta, epsilon, omega = (each if n else 0.0 for each in (delta, epsilon, omega))
+            m, spread = self._posterior(x, tau * v, prior)
+            perturbed = m + (beta - 1) / (1 + metric.noise / (4 * self.energy)) * (m - x)
+            memory, z, e = (
+                x - z,
+                perturbed + delta * (z - perturbed),
+                spread + epsilon * (e - spread),
+            )
+            p, s = metric.origin - z + z @ metric.leak, e @ metric.squares
+            theta = (p * p / metric.noise).over("ReduceMean", 2)
+            moved = (
+                z + mu * (1 - rho / theta("Max", rho)) * p + omega * (s / v)("Min", 2.0) * memory
+            )
+            bound = 2.0 * self.constellation.size + 2
+            x, v = moved("Clip", -bound, bound), phi * metric.noise + s
+            average = average + share * x
+        unsettled = 4 * (x - average) * (x - average) / metric.noise
+        ratios = [2 * metric.squares.over("ReduceMax", 1), metric.squares.over("ReduceSum", 1)]
+        ratios += [theta, 4 * e.over("ReduceMean", 2), unsettled.over("ReduceMean", 2), unsettled]
+        ratios += [s / metric.noise, metric.noise / v0, (average - r) * (average - r) / v0]
+        odds, sharpness, softening = _network([*traits, *(q / (1 + q) for q in ratios)], network)
+        trust = odds / (1 + odds) * (100 * traits[0] - 0.01)("Clip", 0.0, 1.0)
+        own, linear = trust * sharpness / (metric.noise + s), (1 - trust) / v0
+        slope, curve = own * average + linear * r, own + linear
+        llr = self._llrs(self._logits(slope, curve) + prior) - given
+        llr = llr / (1 + (trust * softening).over("Unsqueeze", 3) * llr("Abs"))
+        self._output(slope / curve * self.constellation.margin, llr)
+
+    def _traits(self, v: Value) -> list[Value]:
+        unsure = v / (v + 1)
+        of_user = [(1 - self.least / v)("Relu"), unsure, v / (v + self.energy)]
+        coarse = 0 * v + 2 / self.constellation.size
+        return [*of_user, unsure.over("ReduceMean", 2), coarse, 0 * v + 8 / (8 + self.size)]
+
+    def _learned_load(self, traits: list[Value], weights: np.ndarray) -> Value:
+        exponent = 0 * self.size + weights[0]
+        for trait, weight in zip(traits, weights[1:], strict=True):
+            exponent = exponent + (2 * trait - 1) * weight
+        return (self.nu * exponent("Clip", -10.0, 10.0)("Exp"))("Max", self.floor)
+
+    def _loaded(self, load: Value) -> Metric:
+        load = load + 0 * self.diagonal
+        inverse = (self.gram + self.eye * load)(INVERSE, Value(self, "pivots"), self.eye)
+        own = (inverse * self.eye).over("ReduceSum", 1)
+        gain, others = (1 - load * own)("Max", EPS), inverse * (1 - self.eye)
+        leak = load("Transpose<perm=[0, 2, 1]>") * others / gain
+        passed = (own * gain - load @ (others * others)) / (gain * gain)
+        noise = (self.nu * passed)("Max", self.least)("Min", MOST_VARIANCE)
+        return Metric(self.b @ inverse / gain, leak, leak * leak, noise)
+
+    def _diagonal(self) -> Metric:
+        gain = self.diagonal + EPS**2
+        leak = self.gram * (self.eye - 1) / gain
+        return Metric(self.b / gain, leak, leak * leak, self.least)
+
+    def _logits(self, slope: Value, curve: Value) -> Value:
+        slope, curve = (each.over("Unsqueeze", 3) for each in (slope, curve))
+        return slope * self.levels - curve * (self.levels**2 / 2)
+
+    def _posterior(self, x: Value, variance: Value, prior: Value) -> tuple[Value, Value]:
+        logits = (self._logits(x / variance, 1 / variance) + prior) / 4
+        base = (logits - logits.over("ReduceMax", 3) + 1)("Relu")
+        square = base * base
+        return self._moments(square * square)
+
+    def _moments(self, weights: Value) -> tuple[Value, Value]:
+        sums = weights @ (self.levels[:, None] ** np.arange(3))
+        mass, first, second = (sums.pick(3, n) for n in range(3))
+        mean = first / mass
+        return mean, (second / mass - mean * mean)("Relu")
+
+    def _prior(self) -> tuple[Value, Value]:
+        """Return the LLRs by entry, `[B, V, D, bits of an axis]`, and the logits of the levels."""
+        bits, axes = self.constellation.bits, self.constellation.axes
+        vectors, users = Value(self, "y")("Shape<end=2>"), Value(self, "h")("Shape<start=2, end=3>")
+        shape = self.node("Concat<axis=0>", vectors, users, np.array([bits]))
+        llr = Value(self, "prior")("Expand", shape)("Clip", -LARGEST_LLR, LARGEST_LLR)
+        given = self.node(
+            "Concat<axis=2>", *(llr.pick(3, range(n, bits, axes)) for n in range(axes))
+        )
+        ones = self.labels.T.astype(float)
+        return given, given("Min", 0.0) @ ones + (0 - given)("Min", 0.0) @ (1 - ones)
+
+    def _llrs(self, logits: Value) -> Value:
+        def mass(which: np.ndarray) -> Value:
+            chosen = logits.pick(3, np.flatnonzero(which).tolist())
+            top = chosen.over("ReduceMax", 3)
+            return top + (chosen - top)("Exp").over("ReduceSum", 3)("Log")
+
+        return self.node("Concat<axis=3>", *(mass(ones) - mass(~ones) for ones in self.labels.T))
+
+    def _halves(self, x: Value, axis: int) -> Value:
+        """Split the axis of the entries into the real and the imaginary parts, `[…, 2, K, …]`."""
+        before, after = x(f"Shape<end={axis}>"), x(f"Shape<start={axis + 1}>")
+        shape = self.node("Concat<axis=0>", before, np.array([self.constellation.axes, -1]), after)
+        return x("Reshape", shape)
+
+    def _output(self, x: Value, llr: Value) -> None:
+        parts = self._halves(x, 2)("Transpose<perm=[0, 1, 3, 2]>")
+        parts = parts if self.constellation.axes == 2 else parts * np.array([1.0, 0.0])
+        llr = self._halves(llr, 2)("Transpose<perm=[0, 1, 3, 4, 2]>")
+        llr = llr("Reshape", np.array([0, 0, 0, -1]))
+        self.lines.append(f"x = Identity({parts.name})   llr = Identity({llr.name})")
+
+
+def _network(features: list[Value], weights: np.ndarray) -> list[Value]:
+    units = weights[:-OUTPUTS].reshape(HIDDEN, -1)
+    hidden: Any = units[:, FEATURES]
+    for feature, column in zip(features, units.T, strict=False):
+        hidden = hidden + (2 * feature - 1).over("Unsqueeze", 3) * column
+    raw = hidden("Relu") @ units[:, FEATURES + 1 :] + weights[-OUTPUTS:]
+    positive = raw("Clip", -12.0, 12.0)("Exp")
+    return [positive.pick(3, n) for n in range(OUTPUTS)]
