@@ -38,7 +38,7 @@ class BuildKernel(build_ext):
     def _build(self, ext: Extension, threads: list[str]) -> None:
         def compile_for(name: str) -> list[str]:
             return self.compiler.compile(
-                ext.sources,
+                ext.sources if name == "baseline" else ext.sources[:1],
                 output_dir=str(Path(self.build_temp, name)),
                 macros=[("ENTRY", f"unfold_{name}")],
                 extra_postargs=[*FLAGS, *INSTRUCTION_SETS[name], *threads, *LAST_FLAGS],
@@ -52,7 +52,7 @@ class BuildKernel(build_ext):
 
 kernel = Extension(
     "unfold.native._kernel",
-    sources=[(NATIVE / "kernel.cpp").as_posix()],
+    sources=[(NATIVE / name).as_posix() for name in ("kernel.cpp", "python.cpp")],
     depends=[header.as_posix() for header in NATIVE.rglob("*.h")],
     optional=True,
 )

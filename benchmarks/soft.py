@@ -87,7 +87,11 @@ def time_table() -> None:
             times = {name: x / data.s[..., 0].numel() for name, x in seconds(work, 11).items()}
             ep, *others = times.values()
             cells = [f"{1e6 * x:.2f} ({x / ep:.2f}×)" for x in others]
-            share = multiply_adds(*data.h.shape[1:], data.y.shape[1]) / times["soft"] / peak
+            share = (
+                multiply_adds(data.h.shape[1], data.h.shape[2], data.y.shape[1])
+                / times["soft"]
+                / peak
+            )
             print(f"| {title} | {isa} | {1e6 * ep:.2f} | {' | '.join(cells)} | {share:.0%} |")
 
 

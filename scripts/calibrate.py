@@ -1,41 +1,35 @@
-"""Fit the LLR networks of the untrained detectors and the rivals, on validation drops.
+"""Fit the LLR networks of `search`, the untrained detectors and the rivals, on validation drops.
 
-It rewrites unfold/detectors/calibrations.json. Name some detectors to fit only those.
+It rewrites calibrations.json. Name some detectors to fit only those.
 """
 
-import itertools
 import json
+import math
 import sys
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import unfold
-from unfold.channels.link import draw_symbols, transmit
+from unfold.channels.link import draw_prior, draw_symbols, transmit
+from unfold.channels.rayleigh import Rayleigh
+from unfold.channels.scattered import Scattered
+from unfold.channels.source import Source
 from unfold.channels.tr38901 import Tr38901
-from unfold.constellation import Constellation
+from unfold.constellation import BITS_PER_SYMBOL, Constellation
 from unfold.detectors import soft
 from unfold.export.reading import adapted, build, read_schedule
-from unfold.training.soft import OTHERS, Rows, fit_network, observed, spanning
+from unfold.training.soft import spanning
 
-BATCHES, CHANNELS, VECTORS = 330, 30, 8
-UMA = Tr38901()
-SOURCES = [UMA, UMA, UMA, Tr38901(rows=8, columns=4), Tr38901(users=8, val_drops=200), *OTHERS]
-MODULATIONS = [
-    "16qam",
-    "qpsk",
-    "16qam",
-    "64qam",
-    "16qam",
-    "bpsk",
-    "16qam",
-    "256qam",
-    "16qam",
-    "64qam",
-]
+SYSTEMS, BITS, VECTORS = 6000, 2000, 4  # each system gives this many bits, at one SNR
+STEPS, SYSTEMS_A_STEP, BITS_A_STEP = 5000, 32, 500
+SHORTFALL_WEIGHT = 4  # what a system loses against LMMSE counts this many times more
+UMA = [Tr38901(), Tr38901(), Tr38901(rows=8, columns=4), Tr38901(users=32, val_drops=150)]
 
 
 def scheduled(name: str, modulation: str) -> Any:
@@ -57,25 +51,87 @@ KINDS: dict[str, Callable[[str], Any]] = {
 }
 
 
-def rows(kind: Callable[[str], Any]) -> Iterator[Rows]:
-    """Yield what a detector shows on every source and modulation, over a wide range of SNRs."""
-    rng, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
-    detectors = {name: kind(name) for name in set(MODULATIONS)}
-    sets = {source: source.open("val") for source in SOURCES}
-    for _, source, name in zip(
-        range(BATCHES), itertools.cycle(SOURCES), itertools.cycle(MODULATIONS)
-    ):
-        constellation: Constellation = detectors[name].constellation
-        snr_db = rng.uniform(*spanning(source, constellation).snr_db, CHANNELS)
-        s = draw_symbols(constellation, (CHANNELS, VECTORS, source.size()[1]), rng)
-        batch = transmit(source, sets[source].sample(CHANNELS, rng), s, snr_db, rng)
-        yield observed(detectors[name], batch, generator)
+def any_source(rng: np.random.Generator) -> Source:
+    """Return a source with 2 to 32 users, and from a quarter to eight times as many antennas."""
+    users = int(rng.choice([2, 2, 3, 4, 4, 6, 8, 12, 16, 16, 24, 32]))
+    shared: dict[str, Any] = {
+        "antennas": max(1, int(users * rng.choice([0.25, 0.5, 0.75, 1, 1, 1.5, 2, 4, 8]))),
+        "users": users,
+        "power_spread_db": rng.choice([0, 0, 0, 10, 20, 40]),
+        "estimation_error_db": [None, None, None, -25, -10][rng.integers(5)],
+    }
+    close = 1 - 10 ** rng.uniform(-4, -0.5)
+    return [
+        Rayleigh(**shared),
+        Rayleigh(**shared, user_correlation=close),
+        Rayleigh(**shared, antenna_correlation=close),
+        Scattered(**shared),
+        Scattered(**shared, similar_share=1, most_spread_db=0),
+    ][rng.integers(5)]
+
+
+def observed(kind: Callable[[str], Any]) -> Tensor:
+    """Return `[systems, bits, …]`: both LLRs, the sign of the bit sent, and the features.
+
+    A quarter of the systems are UMa ones, where codes start to work.
+    """
+    rng, detectors = np.random.default_rng(0), {name: kind(name) for name in BITS_PER_SYMBOL}
+    sets, systems = {source: source.open("val") for source in UMA}, []
+    for number in range(SYSTEMS):
+        usual = number % 4 == 0
+        source = UMA[rng.integers(len(UMA))] if usual else any_source(rng)
+        detector = detectors[rng.choice([*BITS_PER_SYMBOL, *["16qam"] * (4 if usual else 1)])]
+        constellation: Constellation = detector.constellation
+        above = rng.uniform(3, 16) if usual else rng.uniform(-8, rng.choice([15, 25, 50]))
+        snr_db, users = spanning(source, constellation).snr_db[0] + above, source.size()[1]
+        count = math.ceil(BITS / (VECTORS * users * constellation.bits))
+        matrices = (sets[source] if source in sets else source.open("val")).sample(count, rng)
+        if not usual and rng.random() < 0.2:  # all users share one direction
+            apart = 10 ** rng.uniform(-4, -0.5)
+            matrices = apart**0.5 * matrices + (1 - apart) ** 0.5 * matrices[..., :1]
+        s = draw_symbols(constellation, (count, VECTORS, users), rng)
+        bits = constellation.to_bits(s)
+        prior = draw_prior(bits, rng) if detector.takes_prior and rng.random() < 0.25 else None
+        evidence = detector.llr_evidence(*transmit(source, matrices, s, snr_db, rng)[:3], prior)
+        columns = [x.reshape(-1, 1) for x in (evidence.own, evidence.plain, 2.0 * bits - 1)]
+        rows = torch.cat([*columns, evidence.features.flatten(0, -2)], 1).float()
+        systems.append(rows[:BITS].nan_to_num(0))
+    return torch.stack(systems)
+
+
+def shortfalls(systems: Tensor, network: Tensor) -> Tensor:
+    """Return how much less information than LMMSE each system has."""
+    own, plain, signs = systems[..., :3].unbind(-1)
+    llr = soft.Evidence(own, plain, systems[..., 3:]).llr(network)
+    ours, linear = (torch.nn.functional.softplus(-signs * x).mean(-1) for x in (llr, plain))
+    return (ours - linear) / math.log(2)
+
+
+def fitted(systems: Tensor) -> list[float]:
+    """Return the network with the most information that nowhere has much less than LMMSE."""
+    generator = torch.Generator().manual_seed(0)
+    network = (0.3 * torch.randn(soft.ALL_WEIGHTS, generator=generator)).requires_grad_()
+    optimizer, odds = torch.optim.Adam([network], betas=(0.9, 0.99)), torch.ones(len(systems))
+    for step in range(STEPS):
+        if step and step % 500 == 0:  # the systems that fall short are drawn more often
+            with torch.no_grad():
+                every = torch.cat([shortfalls(part, network) for part in systems.split(50)])
+            odds += 4 * (every > 0.004)
+        drawn = odds.multinomial(SYSTEMS_A_STEP, generator=generator)
+        first = step * BITS_A_STEP % BITS
+        short = shortfalls(systems[drawn, first : first + BITS_A_STEP], network)
+        optimizer.zero_grad()
+        (short + SHORTFALL_WEIGHT * (short - 0.003).relu()).mean().backward()
+        torch.nn.utils.clip_grad_norm_([network], 0.05)
+        optimizer.param_groups[0]["lr"] = 0.03 * min(1, (step + 1) / 50) * (1 - step / STEPS)
+        optimizer.step()
+    return [round(weight, 5) for weight in network.tolist()]
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", unfold.errors.UnfoldWarning)
     for name in sys.argv[1:] or KINDS:
-        start = 0.5 * torch.randn(soft.WEIGHTS, generator=torch.Generator().manual_seed(0))
-        weights = fit_network(rows(KINDS[name]), start, most_steps=6000, lr=0.05)
+        weights = fitted(observed(KINDS[name]))
         networks = json.loads(soft.SHIPPED.read_text()) | {name: weights}
         lines = (f"{json.dumps(key)}: {json.dumps(networks[key])}" for key in KINDS)
         soft.SHIPPED.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -56,6 +56,11 @@ static void check_errors(unfold_detector *good) {
          (prior() ? UNFOLD_OK : UNFOLD_NO_PRIOR));
   assert(strstr(unfold_message(UNFOLD_NO_PRIOR), "search"));
   unfold_destroy(NULL);
+
+  /* A variance that is NaN spoils its own channel, and no other. */
+  const float variances[2] = {NAN, in.noise_var[0]};
+  assert(unfold_detect(good, 2, 1, in.y, in.h, variances, workers->x) == UNFOLD_OK);
+  assert(isnan(workers->x[0]) && isfinite(workers->x[2 * K]));
 }
 
 int main(int argc, char **argv) {

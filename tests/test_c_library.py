@@ -40,7 +40,7 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
         subprocess.run(["cc", *flags, *files], check=True)
         return tmp_path / "program"
 
-    y, h, noise_var, _ = problem(b=3, v=300, n=6, k=5, snr_db=18, double=False)
+    y, h, noise_var, s = problem(b=3, v=300, n=6, k=5, snr_db=18, double=False)
     prior = torch.randn(3, 300, 5, 4, generator=torch.Generator().manual_seed(0))
     (tmp_path / "problem").write_bytes(
         b"".join(x.numpy().tobytes() for x in (y, h, noise_var, prior))
@@ -58,6 +58,21 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
             < 0.02
         )
         assert (llr - expected.flatten()).abs().median() < (1e-3 if detector.takes_prior else 0.3)
+
+    # A program that was built with the headers of the first C interface runs on today's library.
+    released = ROOT / "tests/fixtures/v2"
+    checks = program("tests/c_checks.c", "-pthread", "-Wl,--wrap=malloc", "-iquote", released)
+    out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
+    expected = unfold.load(released / "schedule.json").llr(y, h, noise_var, prior=prior)
+    assert (torch.tensor(out[9000:]) - expected.flatten()).abs().median() < 1e-3
+
+    # One user is 70 dB stronger, which needs double precision, and no allocation for it.
+    strong = h * torch.tensor([3162.0, 1, 1, 1, 1])
+    inputs = y + s @ (strong - h).mT, strong, noise_var
+    (tmp_path / "problem").write_bytes(b"".join(x.numpy().tobytes() for x in (*inputs, prior)))
+    out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
+    x = torch.tensor(out[:9000].view(np.complex64))
+    assert detector.constellation.wrong(x, s.flatten()).float().mean() < 0.05
 
     printed = subprocess.check_output([program("examples/receiver.c"), "1"], text=True)
     assert 5e-4 < float(re.search(r"bit error rate: (\S+)", printed)[1]) < 1.5e-3

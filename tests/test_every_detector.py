@@ -97,6 +97,46 @@ def test_a_vector_that_is_not_finite_spoils_no_other(name, backend, bad):
     torch.testing.assert_close(x[~spoilt], clean[~spoilt], atol=1e-4, rtol=0)
 
 
+@every
+def test_a_noise_var_that_is_nan_spoils_only_its_own_vectors(name, backend):
+    y, h, noise_var, _ = unit_problem(10, b=4, v=3)
+    detector, noise_var[2] = build(name, backend), torch.nan
+    for out in (detector(y, h, noise_var), detector.llr(y, h, noise_var)):
+        assert out.isfinite().flatten(1).all(1).tolist() == [True, True, False, True]
+
+
+@every
+def test_autocast_changes_nothing(name, backend):
+    y, h, noise_var, _ = unit_problem(3, b=2, v=2)
+    detector, h = build(name, backend), h.requires_grad_()
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = detector(y, h, noise_var), detector.llr(y, h, noise_var)
+    assert torch.equal(inside[0], detector(y, h, noise_var))
+    assert torch.equal(inside[1], detector.llr(y, h, noise_var))
+
+
+def test_the_noise_adds_no_axes_and_may_run_along_the_vectors():
+    (y, h, noise_var, _), detector = problem(b=5, v=5), build("lmmse")
+    expected = detector(y[:, 0], h, noise_var)
+    for noise in (noise_var[:, None], noise_var[:, None, None], noise_var[None]):
+        torch.testing.assert_close(detector(y[:, 0], h, noise), expected)
+    cov = noise_var[:, None, None].expand(5, 1, 12)
+    torch.testing.assert_close(detector(y[:, 0], h, noise_cov=cov), expected)
+    one_by_one = [detector(y[0, n], h[0], noise_var[n]) for n in range(5)]
+    torch.testing.assert_close(detector(y[0], h[0], noise_var), torch.stack(one_by_one))
+    with pytest.raises(unfold.UnfoldError, match=r"broadcast to \[5\]"):
+        detector(y[:, 0], h, torch.ones(5, 5))
+    with pytest.warns(UnfoldWarning, match="one for each vector.*noise_cov"):
+        detector(y.flatten(0, 1)[:12], h[0], torch.ones(12))
+
+
+@pytest.mark.parametrize("given", [np.array([1, -1]), torch.ones(4), ["qpsk"], 16])
+def test_a_modulation_that_is_no_name_is_refused(given):
+    for make in (unfold.load, unfold.detector):
+        with pytest.raises(unfold.UnfoldError, match="not a name"):
+            make("search" if make is unfold.load else "ep", modulation=given)
+
+
 def test_everything_runs_without_a_compiler(monkeypatch):
     monkeypatch.setattr(library, "instruction_sets", tuple)
     monkeypatch.setattr(torch._inductor.config.cpp, "cxx", (None, "/nonexistent"))

@@ -46,10 +46,40 @@ def test_files_load_back_exactly(variant, layers, suffix, tmp_path):
     assert read_schedule(tmp_path / f"s{suffix}") == schedule(variant, layers=layers)
 
 
+def test_a_mat_file_hides_no_load_and_refuses_an_edit_to_one_of_two_names(tmp_path):
+    write_schedule(read_schedule("uma8x4-16qam"), tmp_path / "s.mat")
+    assert read_schedule(tmp_path / "s.mat") == read_schedule("uma8x4-16qam")
+    variables = {k: x for k, x in scipy.io.loadmat(tmp_path / "s.mat").items() if k[0] != "_"}
+    assert "load" not in variables
+    scipy.io.savemat(tmp_path / "s.mat", variables | {"beta": variables["beta"] / 2})
+    with pytest.raises(unfold.UnfoldError, match="beta and beta_n differ"):
+        unfold.load(tmp_path / "s.mat")
+
+
+@pytest.mark.parametrize("name", ["soft", "search", "uma-16qam-stop", "uma8x4-16qam"])
+def test_the_header_compiles_as_cpp(name, tmp_path):
+    write_schedule(read_schedule(name), tmp_path / "schedule.h")
+    source = (
+        '#include "unfold.h"\n#include "schedule.h"\nint main() { return !unfold_exported.axes; }'
+    )
+    flags = [
+        "-std=c++20",
+        "-Wall",
+        "-Wextra",
+        "-pedantic",
+        "-Werror",
+        "-fsyntax-only",
+        "-xc++",
+        "-",
+    ]
+    folders = [f"-I{tmp_path}", f"-I{next(ROOT.glob('unfold/**/unfold.h')).parent}"]
+    subprocess.run(["c++", *folders, *flags], input=source, text=True, check=True)
+
+
 def test_scipy_reads_the_mat_file(tmp_path):
     write_schedule(schedule(), tmp_path / "s.mat")
     variables = scipy.io.loadmat(tmp_path / "s.mat", squeeze_me=True)
-    assert not {"load", "beta", "gamma"} & variables.keys()  # functions of MATLAB
+    assert variables["beta"].tolist() == variables["beta_n"].tolist() == schedule().values["beta"]
     assert variables["mu"].tolist() == schedule().values["mu"]
     assert (variables["modulation"], json.loads(variables["provenance"])) == (
         "16qam",
@@ -138,7 +168,7 @@ def test_files_load_after_an_editor_saved_them(name, edit, tmp_path):
         ({"beta": ["1"] * 6}, r"beta\[0\] is '1'"),
         ({"beta": [1]}, "mu has 6, beta has 1"),
         ({"mu": [], "beta": [], "tau": [], "rho": []}, "layers is 0"),
-        ({"format_version": 3}, "format_version 3, newer than 2; upgrade"),
+        ({"format_version": 4}, "format_version 4, newer than 3; upgrade"),
         ({"algorithm": "os.system"}, "Unknown algorithm"),
         ({"perturbation": "l3"}, "Unknown perturbation"),
         ({"gamma": [0] * 6}, "apsm has no gamma"),

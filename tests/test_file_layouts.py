@@ -2,8 +2,11 @@
 
 import re
 import shlex
+import struct
 import sys
+import zlib
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -106,7 +109,6 @@ def suggestions(path, **settings):
         ((16, 16, 100), "npy", {}, (16, 16)),
         ((16, 16, 100), "mat", {"antennas": 8}, (16, 16)),
         ((5, 3, 2, 8, 4), "npz2", {}, (8, 4)),
-        ((64, 8, 16), "mat", {}, (64, 8)),
         ((5, 64, 32), "npy", {}, (64, 16)),
         ((5, 64, 8, 2), "npy", {}, (64, 16)),
         ((300, 64), "npy", {}, (64, 16)),
@@ -122,6 +124,74 @@ def test_every_suggestion_is_plausible_and_gives_the_size_that_it_names(
     for keys, (antennas, users) in offered:
         assert files(path, **settings | keys).size() == (antennas, users)
         assert users <= antennas
+
+
+def test_a_matlab_array_with_one_reading_is_read_unless_its_users_are_subcarriers(tmp_path):
+    found = files(saved(tmp_path, normal(64, 40, 16), "mat"))
+    assert (found.size(), found.open("test").drops) == ((64, 16), 40)
+    assert "QuaDRiGa" in found.caveats()[0]
+    path = saved(tmp_path, normal(64, 8, 1) + 0.1 * normal(64, 8, 16), "mat")
+    assert (64, 8) in [size for _, size in list(suggestions(path))[:3]]
+
+
+@pytest.mark.parametrize("originals", [1, 4])
+@pytest.mark.parametrize("size", [(3, 2), (2, 1), (1, 3), (8, 4)])
+def test_noisy_copies_with_similar_users_are_warned_of(size, originals, tmp_path):
+    h = normal(originals, size[0], 1) + 0.05 * normal(originals + 1, *size)[1:]
+    path = saved(tmp_path, np.tile(h, (500 // originals, 1, 1)) + 0.06 * normal(500, *size))
+    found = files(path, axes=("drop", "antenna", "user"), test_fraction=0.2)
+    assert "strongly correlated" in found.caveats()[-1]
+
+
+def test_a_file_of_only_bad_matrices_is_not_advised_to_skip_them(tmp_path):
+    path = saved(tmp_path, normal(9, 64, 16) * (np.arange(16) > 0))
+    with pytest.raises(UnfoldError, match=r"is all zero.*Every matrix") as refusal:
+        files(path).open("test")
+    assert "skip_bad" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_matlab_string_beside_the_channels_is_passed_over(compressed, tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def flags(form):
+        return element(6, struct.pack("<II", form, 0))
+
+    # An opaque variable is three names and an array, which points into a nameless one at the end.
+    ids = [flags(13), element(5, struct.pack("<ii", 6, 1)), element(1, b""), element(6, bytes(24))]
+    names = [element(1, text) for text in (b"label", b"MCOS", b"string")]
+    opaque = element(14, b"".join([flags(17), *names, element(14, b"".join(ids))]))
+    store = [flags(9), element(5, struct.pack("<ii", 1, 8)), element(1, b""), element(2, bytes(8))]
+    if compressed:
+        opaque = struct.pack("<II", 15, len(packed := zlib.compress(opaque))) + packed
+    path = saved(tmp_path, h := normal(5, 64, 16), "mat")
+    plain = path.read_bytes()
+    path.write_bytes(plain[:128] + opaque + plain[128:] + element(14, b"".join(store)))
+    np.testing.assert_array_equal(whole(files(path).open("test"))[:, 0], h)
+
+
+@pytest.mark.parametrize("mode", ["r", "r+", "w"])
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+def test_an_hdf5_file_may_be_open_in_h5py_before_and_after(mode, libver, tmp_path):
+    h, path = normal(5, 64, 16), tmp_path / "h.h5"
+    with h5py.File(path, "w", libver=libver) as file:
+        file["H"] = h
+    with h5py.File(path, mode, libver=libver) as file:
+        if mode == "w":
+            file["H"] = h = 2 * h
+        np.testing.assert_array_equal(whole(files(path).open("test"))[:, 0], h)
+    with h5py.File(path, mode, libver=libver) as file:
+        assert ("H" in file) == (mode != "w")
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("suffix", [".mat", ".txt"])
+def test_octave_text_may_be_in_utf_16(encoding, suffix, tmp_path):
+    text = "# name: H\n# type: complex matrix\n# rows: 2\n# columns: 1\n (1,2)\n (3,-4)\n"
+    (tmp_path / f"h{suffix}").write_text(text, encoding)
+    found = files(tmp_path / f"h{suffix}", axes=("antenna", "user")).open("test")
+    assert whole(found).ravel().tolist() == [1 + 2j, 3 - 4j]
 
 
 def test_subcarriers_are_not_taken_for_users(tmp_path):

@@ -1,5 +1,6 @@
 """The kernels of the rivals and of the searches against their torch definitions."""
 
+import signal
 from functools import partial
 
 import numpy as np
@@ -77,3 +78,19 @@ def test_degenerate_problems_give_finite_outputs(name, case, noise_var):
     detector = unfold.detector("ml") if name == "ml" else pair(name)[0]
     assert detector(y, h, noise_var).isfinite().all()
     assert detector.llr(y, h, noise_var).isfinite().all()
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_signal_ends_a_call_that_would_never_return(threads):
+    y, h, noise_var, _ = problem("256qam", b=2, v=1, n=40, k=40, snr_db=5)
+    y[0] = h[0].sum(-1) / 170**0.5 * (1 + 1j)  # so one thread has nothing left to do
+    noise_var[0] = 1e-9
+    usual = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    torch.set_num_threads(threads)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.1)
+        with pytest.raises(KeyboardInterrupt):
+            unfold.detector("ml", "256qam", budget=10**15)(y, h, noise_var)
+    finally:
+        signal.signal(signal.SIGALRM, usual)
+        torch.set_num_threads(1)

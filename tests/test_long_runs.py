@@ -12,6 +12,8 @@ import pytest
 import torch
 from commands import ROOT, TINY, line, read, run
 
+from unfold.cli.run_folder import read_config
+
 LONGER = [*TINY, "training.backprop.steps=150", "training.smoothed.steps=150"]
 
 
@@ -129,6 +131,7 @@ def test_a_launcher_sets_the_number_of_processes(launcher, tmp_path, monkeypatch
     first, second = ((tmp_path / f"rank{n}.log").read_text().split() for n in (0, 1))
     assert (first[::2] != second[::2], first[1::2] == second[1::2]) == (True, True)
     assert (tmp_path / "run/schedule.json").exists()
+    assert read_config(tmp_path / "run")["trainer"]["devices"] == 2  # for a resume without it
 
 
 def test_a_sweep_runs_through_submitit(tmp_path):

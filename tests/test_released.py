@@ -1,10 +1,13 @@
 """What a release stored or shipped must keep opening, and keep its meaning."""
 
 import pkgutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from commands import ROOT, read
 from hydra import compose, initialize_config_dir
 from problems import problem
@@ -12,7 +15,8 @@ from problems import problem
 import unfold
 from unfold.channels.tr38901 import Tr38901
 from unfold.cli.config import provenance, resolved
-from unfold.evaluation.monte_carlo import measure
+from unfold.detectors.apsm.calibration import CAUTIOUS, calibrate
+from unfold.evaluation.monte_carlo import lost_information, measure
 from unfold.evaluation.report import draw
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import MonteCarlo
@@ -48,7 +52,7 @@ def test_a_version_1_schedule_keeps_its_curve():
 
 
 def test_released_import_paths_resolve():
-    for name in read(V1 / "names.json"):
+    for name in [*read(V1 / "names.json"), *read(V2 / "names.json")]:
         assert pkgutil.resolve_name(name) is not None
 
 
@@ -115,3 +119,18 @@ def without_newer_keys(config, stored):
     if not isinstance(config, dict):
         return config
     return {key: without_newer_keys(x, stored[key]) for key, x in config.items() if key in stored}
+
+
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_program_written_for_a_release_still_works(release, tmp_path):
+    program = ROOT / f"tests/programs/release_{release}.py"
+    subprocess.run([sys.executable, program, ROOT], cwd=tmp_path, check=True)
+
+
+def test_the_exported_curve_is_safe_away_from_uma():
+    detector = unfold.load("uma-16qam-fast")
+    for sizes in ({"n": 64, "k": 16, "snr_db": 0}, {"n": 16, "k": 12, "snr_db": 10}):
+        y, h, noise_var, s = problem(b=100, v=4, **sizes)
+        llr = calibrate(detector.max_log_llrs(y, h, noise_var), torch.tensor(CAUTIOUS).double())
+        lost = [lost_information(x * llr, detector.constellation.to_bits(s)) for x in (1, 0.7)]
+        assert lost[0] < lost[1] + 0.01 * llr.numel()  # it needs no scaling down

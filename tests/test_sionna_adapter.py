@@ -113,3 +113,13 @@ def test_it_compiles_to_one_graph(name):
     calls = [(y, h, s), (y, h, 0.1)] + [(y, h, s, torch.ones(2, 3, 2, 3, 4))] * (name != "apsm_l1")
     for inputs in calls:
         torch.testing.assert_close(compiled(*inputs), adapter(*inputs), atol=1e-2, rtol=1e-2)
+
+
+def test_a_real_matrix_is_a_covariance_even_in_the_shape_of_the_vectors():
+    y, h, _, _ = problem(b=16, v=1, n=4, k=2, double=False)
+    y, h, adapter = y.view(4, 4, 4), h.view(4, 4, 4, 2), unfold.SionnaAdapter(unfold.load("soft"))
+    for s in (0.1 * torch.eye(4), 0.1 * torch.eye(4) + 0.02):
+        torch.testing.assert_close(adapter(y, h, s), adapter(y, h, s.to(y.dtype)))
+    for variances in (torch.full((4, 4), 0.1), torch.linspace(0.1, 1, 16).view(4, 4)):
+        expected = adapter.detector.llr(y, h, variances)
+        torch.testing.assert_close(adapter(y, h, variances), expected)

@@ -59,7 +59,10 @@ def test_its_gradient_trains_a_channel_estimator():
     y, h, noise_var, s = problem(b=40, v=4, n=16, k=6, snr_db=14, double=False)
     faults = torch.polar(torch.ones(16, 1), torch.linspace(-0.6, 0.6, 16)[:, None])
     phases, detector = torch.zeros(16, 1, requires_grad=True), unfold.load("soft")
-    optimizer, bits = torch.optim.Adam([phases], 0.04), detector.constellation.to_bits(s).float()
+    optimizer, bits = (
+        torch.optim.Adam([phases], 0.03, (0.5, 0.9)),
+        detector.constellation.to_bits(s).float(),
+    )
     for _ in range(40):
         optimizer.zero_grad()
         llr = detector.llr(y, h * faults * torch.polar(torch.ones(16, 1), phases), noise_var)

@@ -113,3 +113,11 @@ def test_calibration_undoes_a_known_overconfidence():
     )  # true LLRs, times 4
     curve = fit_curve(torch.tensor((edges[1:] + edges[:-1]) / 2), torch.tensor(counts).double())
     np.testing.assert_allclose(curve[:6], np.array(KNOTS[:6]) / 4, rtol=0.1)
+
+
+def test_the_headline_is_never_an_ser_above_one():
+    unfolding, data = setup(val_channels=1, vectors=1, snr_db=(-30, -30))
+    validation = unfolding.new_validation()
+    for point, batch in data.val_dataloader():
+        validation.add(unfolding.detector, point, batch, data.constellation)
+    assert validation.headline() <= 1 < validation.score(0)

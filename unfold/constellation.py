@@ -24,6 +24,11 @@ class Constellation:
     name: str
 
     def __post_init__(self) -> None:
+        if not isinstance(self.name, str):
+            raise UnfoldError(
+                f"Unknown modulation: a {type(self.name).__name__}, not a name. All users share "
+                f"one of {', '.join(BITS_PER_SYMBOL)}; other sets of points are not supported."
+            )
         text = re.sub(r"[\s_-]", "", str(self.name).lower())
         name = re.sub(r"^qam(\d+)$", r"\1qam", text)
         name = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk"}.get(name, name)

@@ -4,9 +4,9 @@ defaults:
   - override /model: apsm_soft_inverse_free
 training:
   snr_db: [7, 14]
-  backprop: {steps: 4400, lr: 0.012}
-  validate_every: 400
-  val_channels: 2200
+  backprop: {steps: 2500}
+  validate_every: 500
+  val_channels: 2000
   val_points: 3
   mix:
     - {data: uma, modulation: qpsk, snr_db: [0, 8]}
@@ -15,8 +15,7 @@ training:
     - {data: uma, modulation: 64qam, snr_db: [13, 28]}
     - {data: uma, modulation: 16qam, snr_db: [8, 22]}
     - {data: iid, with: {antennas: 16, users: 4, power_spread_db: 10}, modulation: 256qam, snr_db: [12, 36]}
-    - {data: scattered, with: {antennas: 32, users: 6}, modulation: 16qam, snr_db: [-5, 30]}
+    - {data: scattered, with: {antennas: 32, users: 4, similar_share: 0}, modulation: 16qam, snr_db: [-5, 30]}
     - {data: uma, modulation: 16qam, snr_db: [8, 12]}
     - {data: iid, with: {antennas: 24, users: 12}, modulation: 64qam, snr_db: [12, 28]}
-    - {data: scattered, with: {antennas: 16, users: 8}, modulation: bpsk, snr_db: [-8, 20]}
 test: {snr_db: [8, 10, 12]}

@@ -5,8 +5,8 @@ defaults:
   - override /mix: robust
 training:
   snr_db: [8, 13]
-  backprop: {steps: 8600, lr: 0.018, shortfall_weight: 1.5}
-  validate_every: 860
-  val_channels: 8600
+  backprop: {steps: 12000, lr: 0.018, shortfall_weight: 1.5}
+  validate_every: 1200
+  val_channels: 9600
   val_points: 3
 test: {snr_db: [8, 10, 12]}

@@ -44,3 +44,8 @@ training:
     - {data: kronecker, with: {antennas: 96, users: 32, user_correlation: 0.95}, modulation: 64qam, snr_db: [5, 35]}
     - {data: uma, modulation: 16qam, snr_db: [9, 13]}
     - {data: scattered, with: {antennas: 64, users: 32, similar_share: 1, most_spread_db: 10}, modulation: 64qam, snr_db: [15, 50]}
+    - {data: scattered, with: {antennas: 32, users: 16, similar_share: 1, most_spread_db: 0, estimation_error_db: -25}, modulation: qpsk, snr_db: [20, 55]}
+    - {data: uma, with: {rows: 8, columns: 4, train_drops: 400}, modulation: 16qam, snr_db: [13, 17]}
+    - {data: scattered, with: {antennas: 4, users: 2, similar_share: 1, most_spread_db: 0, estimation_error_db: -14}, modulation: qpsk, snr_db: [10, 45]}
+    - {data: iid, with: {antennas: 16}, modulation: 16qam, snr_db: [16, 20]}
+    - {data: kronecker, with: {antennas: 16, users: 6, user_correlation: 0.998, estimation_error_db: -24}, modulation: bpsk, snr_db: [15, 55]}

@@ -25,4 +25,4 @@ training:
   validate_every: 100
   val_channels: 1000
 
-test: {snr_db: auto, vectors: 8, min_vectors: 40000, max_vectors: 40000}
+test: {snr_db: auto, vectors: 8, min_vectors: 40000, max_vectors: 40000, detail_vectors: 40000}

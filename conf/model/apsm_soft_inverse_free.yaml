@@ -4,10 +4,13 @@ defaults: [apsm_soft, _self_]
 model:
   layers: 32
   metric: diagonal
-  mu: {init: 0.37} # from one, the layers diverge
-  beta: {init: 1}
-  delta: {init: 0.4}
-  omega: {init: 0}
+  signal_clip: 3 # these layers are chaotic on some channels; training/two_stage.yaml describes the cut
+  mu: {init: 0.6}
+  beta: {init: 0.9}
+  tau: {init: 1}
+  rho: {init: 0.01}
+  delta: {init: 0.1}
+  omega: {init: 1} # with much less, the iterates fall to zero
   share: {growth: 1.1}
 training:
-  backprop: {steps: 800, lr: 0.02}
+  backprop: {steps: 800, lr: 0.015}

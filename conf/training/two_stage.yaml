@@ -1,5 +1,7 @@
 # Stabilised backprop, then the smoothed gradient, then the calibration of the LLRs.
-snr_db: auto # each channel draws its SNR from this range; auto finds it, as [12, 20] for the default
+# Each channel draws its SNR from this range. auto finds it, as [12, 20] for the default system;
+# beside a number, auto is that 12 or 20.
+snr_db: [auto, auto]
 vectors: 16 # on each channel
 layer_cost: 0.15 # a model that stops by itself pays this times the log of its mean work
 

@@ -40,7 +40,7 @@ class Rayleigh(Source):
     def size(self) -> tuple[int, int]:
         return self.antennas, self.users
 
-    def name(self) -> str:
+    def model_name(self) -> str:
         if not self.antenna_correlation and not self.user_correlation:
             return "iid Rayleigh"
         return f"Kronecker ({self.antenna_correlation:g}, {self.user_correlation:g})"

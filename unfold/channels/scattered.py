@@ -42,7 +42,7 @@ class Scattered(Source):
     def size(self) -> tuple[int, int]:
         return self.antennas, self.users
 
-    def name(self) -> str:
+    def model_name(self) -> str:
         return "Scattered"
 
     def open(self, split: Split) -> ChannelSet:

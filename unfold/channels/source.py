@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from functools import partial
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,21 +69,46 @@ class Source(Settings):
     def open(self, split: Split) -> ChannelSet:
         """Return the drops of one split."""
 
-    def name(self) -> str:
+    def __getattr__(self, attribute: str) -> Any:
+        """Offer `name()`, `title()` and `caveats()`. As methods they would collide with fields."""
+        if attribute in ("name", "title", "caveats"):
+            return partial(
+                {"name": name_of, "title": title_of, "caveats": caveats_of}[attribute], self
+            )
+        return super().__getattr__(attribute)  # type: ignore[misc]
+
+    def model_name(self) -> str:
         """Return the channel model in a few words, for the title of a table or a figure."""
         return type(self).__name__
 
-    def title(self) -> str:
-        """Return the name, the size, and whatever is done to the matrices."""
-        done = [
-            f"normalize={self.normalize}" if self.normalize != "column" else "",
-            f"{self.power_spread_db:g} dB power spread" if self.power_spread_db else "",
-            ""
-            if self.estimation_error_db is None
-            else f"{self.estimation_error_db:g} dB estimation error",
-        ]
-        return ", ".join(filter(None, [self.name(), "{} × {}".format(*self.size()), *done]))
-
-    def caveats(self) -> list[str]:
+    def model_caveats(self) -> list[str]:
         """Return what a reader of results on these channels must be told."""
         return []
+
+
+def name_of(source: Source) -> str:
+    """Return what the source's `name()` gives if it has one, and else its `model_name`."""
+    return str(_own(source, "name") or source.model_name())
+
+
+def title_of(source: Source) -> str:
+    """Return the name, the size, and whatever is done to the matrices."""
+    error_db = source.estimation_error_db
+    parts = [
+        name_of(source),
+        "{} × {}".format(*source.size()),
+        f"normalize={source.normalize}" if source.normalize != "column" else "",
+        f"{source.power_spread_db:g} dB power spread" if source.power_spread_db else "",
+        "" if error_db is None else f"{error_db:g} dB estimation error",
+    ]
+    return str(_own(source, "title") or ", ".join(filter(None, parts)))
+
+
+def caveats_of(source: Source) -> list[str]:
+    """Return what the source's `caveats()` gives if it has one, and else its `model_caveats`."""
+    return list(_own(source, "caveats") or source.model_caveats())
+
+
+def _own(source: Source, name: str) -> Any:
+    method = getattr(type(source), name, None)
+    return method(source) if callable(method) else None

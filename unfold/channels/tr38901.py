@@ -60,7 +60,7 @@ class Tr38901(Source):
     def size(self) -> tuple[int, int]:
         return self.antennas, self.users
 
-    def name(self) -> str:
+    def model_name(self) -> str:
         scenario = {"uma": "UMa", "umi": "UMi", "rma": "RMa"}[self.scenario]
         sight = {False: "", True: " LOS", None: " mixed LOS"}[self.los]
         return f"{scenario}{sight} ({self.rows} × {self.columns} array)"

@@ -7,7 +7,9 @@ from typing import Any
 from unfold.constellation import Constellation
 from unfold.detectors.algorithms import algorithm_class
 from unfold.detectors.apsm.search import ApsmSearch
+from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.base import Detector
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
 from unfold.evaluation.lineup import lineup, own, usual_rivals, varied
@@ -55,7 +57,11 @@ def contenders(
 
 def cost_notes(detectors: Mapping[str, Detector]) -> list[str]:
     """Return a note if a detector that factorises stands beside inverse-free ones."""
+    stages = [x.llr_stage for x in detectors.values() if isinstance(x, ProblemDetector)]
+    soft = {label: x.inverse_free for label, x in detectors.items() if isinstance(x, ApsmSoft)}
     searches = [label for label, each in detectors.items() if isinstance(each, ApsmSearch)]
-    if not searches or not any(getattr(x, "inverse_free", False) for x in detectors.values()):
+    factorising = [*searches, *(label for label, free in soft.items() if not free)]
+    if not factorising or not (any(x.inverse_free for x in stages) or any(soft.values())):
         return []
-    return [f"{searches[0]} factorises once for each channel, unlike the inverse-free APSM."]
+    verb = "factorises" if len(factorising) == 1 else "factorise"
+    return [f"{', '.join(factorising)} {verb} each channel, unlike the inverse-free APSM."]

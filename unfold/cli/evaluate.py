@@ -11,6 +11,7 @@ import torch
 from omegaconf import DictConfig
 from pydantic import BeforeValidator
 
+from unfold.channels.source import caveats_of, title_of
 from unfold.cli import run_folder, snr
 from unfold.cli.config import (
     Config,
@@ -23,7 +24,7 @@ from unfold.cli.config import (
 from unfold.cli.contenders import contenders, cost_notes, named_schedule
 from unfold.cli.launch import launch
 from unfold.cli.trained import mismatches, trained_group
-from unfold.detectors.apsm.continuation import continued
+from unfold.detectors.apsm.continuation import CONTINUABLE, continued
 from unfold.detectors.base import Detector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
@@ -82,10 +83,8 @@ def evaluated(composed: DictConfig, given: Mapping[str, Any]) -> Report:
     config = run_folder.stored_config(config) if config["resume"] else config
     settings = checked(Evaluate, snr.provisional(config))
     _prepare(settings)
-    schedules = {
-        label: continued(named_schedule(source), settings.extra_layers)
-        for label, source in settings.schedule.items()
-    }
+    schedules = {label: named_schedule(source) for label, source in settings.schedule.items()}
+    schedules = _continued(schedules, settings.extra_layers)
     detectors = contenders(
         settings.detectors,
         schedules,
@@ -118,10 +117,10 @@ def evaluated(composed: DictConfig, given: Mapping[str, Any]) -> Report:
     settings = checked(Evaluate, config)
     with run_folder.run_folder("evaluate", config) as folder:
         arguments = (detectors, source, source.open(settings.split), settings)
-        title = f"{source.title()}, {modulation}, {settings.split} drops"
+        title = f"{title_of(source)}, {modulation}, {settings.split} drops"
         about = provenance(config) | {
             "title": title,
-            "notes": notes + source.caveats() + cost_notes(detectors),
+            "notes": notes + caveats_of(source) + cost_notes(detectors),
         }
         results = _begun(folder, schedules, detectors, about)
         point = (
@@ -132,6 +131,12 @@ def evaluated(composed: DictConfig, given: Mapping[str, Any]) -> Report:
         run_points(results, settings.snr_db, point, folder)
         draw(results, folder)
     return Report(results, folder)
+
+
+def _continued(schedules: dict[str, Schedule], extra_layers: int) -> dict[str, Schedule]:
+    """Add the layers to the schedules that can take them. If none can, the first refuses."""
+    able = [label for label, each in schedules.items() if each.algorithm in CONTINUABLE]
+    return schedules | {x: continued(schedules[x], extra_layers) for x in able or schedules}
 
 
 def _begun(

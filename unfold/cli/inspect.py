@@ -15,6 +15,7 @@ from unfold.channels.files.source import Files
 from unfold.channels.files.suggestions import Unclear
 from unfold.channels.files.survey import Block, naming, stamps
 from unfold.channels.files.variables import described
+from unfold.channels.source import caveats_of
 from unfold.cli.config import named_source
 from unfold.cli.launch import explained, short_errors, tidied
 from unfold.cli.run_folder import command
@@ -95,7 +96,7 @@ def _report(path: str, overrides: Sequence[str]) -> Iterator[str]:
             "a column that is zero or not finite"
         )
         more += ["data.skip_bad=true"] * (not source.skip_bad)
-    yield from (f"Warning: {text}" for text in source.caveats())
+    yield from (f"Warning: {text}" for text in caveats_of(source))
     if min(map(len, splits.values())) < (source.size()[1] if by_user else 1):
         yield (
             "Warning: that is too few for three splits; "

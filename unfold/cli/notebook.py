@@ -20,6 +20,7 @@ from unfold.channels.cache import default_root
 from unfold.cli.evaluate import evaluated
 from unfold.cli.launch import explained, tidied
 from unfold.cli.train import Run, trained
+from unfold.detectors.base import own_precision
 from unfold.detectors.inputs import as_tensor
 from unfold.errors import UnfoldError
 from unfold.evaluation.report import Report
@@ -56,7 +57,7 @@ def _composed(name: str, overrides: Sequence[str], channels: Any) -> Iterator[Di
     instances: dict[Any, Any] = Singleton._instances
     held = {kind: instances.pop(kind, None) for kind in (GlobalHydra, HydraConfig, VersionBase)}
     try:
-        with torch.random.fork_rng(), torch.enable_grad():
+        with torch.random.fork_rng(), torch.enable_grad(), own_precision():
             with (
                 explained(),
                 initialize_config_dir(str(resource_folder("conf")), version_base="1.3"),

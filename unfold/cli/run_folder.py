@@ -159,6 +159,11 @@ def _in_use(folder: Path) -> UnfoldError:
 
 def _at(config: object, key: str) -> object:
     for part in key.split("."):
+        config = (
+            dict(zip(map(str, itertools.count()), config, strict=False))
+            if isinstance(config, list)
+            else config
+        )
         config = config.get(part) if isinstance(config, dict) else None
     return config
 
@@ -167,4 +172,6 @@ def _agrees(given: object, stored: object) -> bool:
     """A group may hold `auto` where the run has numbers, and keys that are newer than the run."""
     if isinstance(given, dict) and isinstance(stored, dict):
         return all(key in given and _agrees(given[key], value) for key, value in stored.items())
+    if isinstance(given, list) and isinstance(stored, list) and len(given) == len(stored):
+        return all(map(_agrees, given, stored))
     return given in (stored, "auto")

@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Any
 
-from unfold.channels.source import Source
+from unfold.channels.source import Source, title_of
 from unfold.channels.tr38901 import Tr38901
 from unfold.errors import UnfoldError
 from unfold.evaluation.snr import Waterfall
@@ -15,12 +15,22 @@ NOT_THE_MODEL = {"train_drops", "val_drops", "test_drops", "seed", "cache_dir"}
 
 def is_auto(value: object) -> bool:
     """Tell whether a key asks for its SNRs to be found."""
-    return value in ("auto", ["auto"])
+    return value in ("auto", ["auto"], ["auto", "auto"])
 
 
 def provisional(group: dict[str, Any]) -> dict[str, Any]:
     """Return a group with numbers for `auto`, to check its other keys before slow work."""
-    return group | {"snr_db": DEFAULT_TRAINING} if is_auto(group.get("snr_db")) else group
+    value = group.get("snr_db")
+    return group | {"snr_db": DEFAULT_TRAINING if is_auto(value) else _completed(value)}
+
+
+def _completed(ends: Any) -> Any:
+    """Where one end of a range is given, the other is the default system's."""
+    if not isinstance(ends, list) or len(ends) != 2:
+        return ends
+    return [
+        usual if end == "auto" else end for end, usual in zip(ends, DEFAULT_TRAINING, strict=True)
+    ]
 
 
 class Finder:
@@ -36,7 +46,7 @@ class Finder:
     def training(self, key: str, value: Any, *, coded: bool = False) -> Any:
         """Return the range to train over; with `coded`, one for LLRs."""
         if not is_auto(value):
-            return value
+            return _completed(value)
         if coded:
             return self._said(key, list(self._waterfall.span_for_llrs()))
         return self._said(
@@ -63,7 +73,9 @@ class Finder:
         return Waterfall.of(source, channels, self.modulation)
 
     def _said(self, key: str, points: list[Any]) -> list[Any]:
-        print(f"For {self.source.title()}, {self.modulation}: {key}={as_text(points)}", flush=True)
+        print(
+            f"For {title_of(self.source)}, {self.modulation}: {key}={as_text(points)}", flush=True
+        )
         return points
 
 

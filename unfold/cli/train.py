@@ -1,5 +1,6 @@
 """unfold-train: train a detector, export its schedule, and compare it on test drops."""
 
+import math
 import shlex
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from omegaconf import DictConfig
 
-from unfold.channels.source import ChannelSet, Source
+from unfold.channels.source import ChannelSet, Source, caveats_of, title_of
 from unfold.cli import run_folder, snr
 from unfold.cli.config import (
     Config,
@@ -27,7 +28,7 @@ from unfold.constellation import Constellation
 from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
-from unfold.errors import UnfoldError
+from unfold.errors import UnfoldError, warn
 from unfold.evaluation.lineup import lineup, usual_rivals
 from unfold.evaluation.monte_carlo import measure
 from unfold.evaluation.report import Report, run_points
@@ -36,7 +37,7 @@ from unfold.evaluation.settings import MonteCarlo
 from unfold.export.document import to_document
 from unfold.export.reading import build
 from unfold.settings import Seed, Settings
-from unfold.training.processes import is_first, launched_outside
+from unfold.training.processes import is_first, launched_machines, launched_outside
 from unfold.training.settings import Machines, Training
 
 if TYPE_CHECKING:
@@ -95,6 +96,7 @@ def trained(composed: DictConfig) -> Run | None:
     from unfold.training.module import Unfolding
 
     fit.check_machines(settings.trainer)
+    _note_machines(config)
     if launched_outside() and not run_folder.is_shared(config):
         raise UnfoldError("The processes of torchrun or srun need one folder; pass run_dir.")
     if is_first():
@@ -109,7 +111,7 @@ def trained(composed: DictConfig) -> Run | None:
         test["detail_vectors"] = test["max_vectors"]  # all vectors give the information
     settings = checked(Train, config)
     module = Unfolding(
-        detector, settings.training, provenance(config) | {"channels": source.title()}
+        detector, settings.training, provenance(config) | {"channels": title_of(source)}
     )
     data = MimoData(source, modulation, settings.training, settings.seed, mix)
     if not is_first():
@@ -123,6 +125,20 @@ def trained(composed: DictConfig) -> Run | None:
         schedule = fit.export(data, folder, backend)
         results = _test(schedule, detector, source, test_drops, settings, folder)
     return Run(build(schedule, backend), folder, Report(results, folder))
+
+
+def _note_machines(config: Config) -> None:
+    """Store a launcher's processes, so that a resumed run has as many, and with them its batch."""
+    if not launched_outside():
+        return
+    machines, trainer = launched_machines(), config["trainer"]
+    now, before = math.prod(machines.values()), trainer["devices"] * trainer["num_nodes"]
+    if config["resume"] and now != before and is_first():
+        warn(
+            f"The run's config has {before} processes and this launch {now}, which changes the "
+            f"batch; to go on unchanged, start {before}."
+        )
+    trainer |= machines
 
 
 def _check_stages(training: Config, detector: Unfolded) -> None:
@@ -186,8 +202,8 @@ def _test(
         schedules["untrained"], names = model.at_start().schedule(), ["lmmse", "ep"]
     detectors = lineup(schedules, names, schedule.modulation, settings.model.get("backend", "auto"))
     about = {
-        "title": f"{source.title()}, {schedule.modulation}, test drops",
-        "notes": source.caveats(),
+        "title": f"{title_of(source)}, {schedule.modulation}, test drops",
+        "notes": caveats_of(source),
     }
     results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})
     run_points(results, test.snr_db, partial(measure, detectors, source, drops, test), folder)

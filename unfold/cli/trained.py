@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.channels.source import Source
+from unfold.channels.source import Source, title_of
 from unfold.cli.config import Config, channel_source
 from unfold.cli.run_folder import read_config
 from unfold.detectors.schedule import Schedule
@@ -46,10 +46,10 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
         if trained is None or _serves_any_channel(schedule):
             continue
         title = schedule.provenance.get("channels") or _title(trained)
-        if _model(trained) != _model(data) or (title and _size(title) != _size(source.title())):
+        if _model(trained) != _model(data) or (title and _size(title) != _size(title_of(source))):
             labels.setdefault(str(title or "other channels"), []).append(label)
     return [
-        f"{', '.join(names)}: trained on {title}, but measured on {source.title()}; "
+        f"{', '.join(names)}: trained on {title}, but measured on {title_of(source)}; "
         "data=trained uses the former."
         for title, names in labels.items()
     ]
@@ -77,7 +77,7 @@ def _title(group: Config) -> str | None:
     if "path" in group or not str(group["_target_"]).startswith("unfold.channels."):
         return None
     try:
-        return channel_source(group).title()
+        return title_of(channel_source(group))
     except UnfoldError:
         return None
 

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from unfold import released
 from unfold.constellation import Constellation
 from unfold.detectors.inputs import as_tensor, prepared
 from unfold.errors import UnfoldError
+from unfold.native.call import Kernel
 
 NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
 
@@ -33,25 +35,39 @@ class Detector(nn.Module, ABC):
         super().__init__()
         self.constellation = Constellation(modulation)
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        released.adopt_hooks(cls)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in released.ATTRIBUTES and released.is_ours(type(self)):
+            return released.ATTRIBUTES[name](self)
+        return super().__getattr__(name)
+
     def forward(self, y: Any, h: Any, noise_var: Any = None, *, noise_cov: Any = None) -> Any:
         """Return the complex estimate, `[..., K]`. It need not lie on the constellation."""
-        call = prepared(y, h, noise_var, noise_cov)
-        x = self.estimate(call.y, call.h, call.noise_var) if call.y.numel() else call.y @ call.h
-        return call.restored(x)
+        with own_precision(y):
+            call = prepared(y, h, noise_var, noise_cov)
+            x = self.estimate(call.y, call.h, call.noise_var) if call.y.numel() else call.y @ call.h
+        return call.restored(x.to(call.y.dtype) if x.is_complex() else x)
 
     def llr(
         self, y: Any, h: Any, noise_var: Any = None, *, noise_cov: Any = None, prior: Any = None
     ) -> Any:
         """Return log P(1)/P(0) of each bit, `[..., K, bits]`; with a `prior`, extrinsic."""
-        call = prepared(y, h, noise_var, noise_cov)
-        inputs, tail = (call.y, call.h, call.noise_var), (call.h.shape[2], self.constellation.bits)
-        if prior is not None:
-            prior = call.arranged(self._checked_prior(prior, (*call.lead, *tail)), 2)
-        if not call.y.numel():
-            return call.restored(call.noise_var.new_empty(*call.y.shape[:2], *tail))
-        if prior is None:
-            return call.restored(self.bit_llrs(*inputs).reshape(*call.y.shape[:2], *tail))
-        return call.restored(self.extrinsic(*inputs, prior.to(call.noise_var)))
+        with own_precision(y):
+            call = prepared(y, h, noise_var, noise_cov)
+            inputs = (call.y, call.h, call.noise_var)
+            tail = (call.h.shape[2], self.constellation.bits)
+            if prior is not None:
+                prior = call.arranged(self._checked_prior(prior, (*call.lead, *tail)), 2)
+            if not call.y.numel():
+                llr = call.noise_var.new_empty(0)
+            elif prior is None:
+                llr = self.bit_llrs(*inputs)
+            else:
+                llr = self.extrinsic_llrs(*inputs, prior.to(call.noise_var))
+        return call.restored(llr.reshape(*call.y.shape[:2], *tail).to(call.noise_var.dtype))
 
     @abstractmethod
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
@@ -61,15 +77,19 @@ class Detector(nn.Module, ABC):
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the LLRs, `[B, V, K, bits]`."""
 
-    def extrinsic(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
+    def extrinsic_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
         """Return the LLRs given `prior`, less the prior. Write it if `takes_prior` is set."""
         raise NotImplementedError
+
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
+        """Return the compiled form, if there is one, with its arrays in the type of `like`."""
+        return None
 
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the estimate, and for each vector, `[B, V]`, what it took, by name.
 
         The names are `layers` and `restarts` for a search, and `over_budget` for ml.
-        ."""
+        """
         return self(y, h, noise_var), {}
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
@@ -104,6 +124,14 @@ class Detector(nn.Module, ABC):
         if prior.is_cpu and not torch.compiler.is_compiling() and prior.isnan().any():
             raise UnfoldError("prior holds NaN; pass 0 for a bit of which nothing is known.")
         return prior
+
+
+def own_precision(like: Any = None) -> AbstractContextManager[Any]:
+    """Turn `torch.autocast` off. Its 16-bit products would ruin G and its inverse."""
+    device = like.device.type if isinstance(like, Tensor) else "cpu"
+    if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+        return torch.autocast(device, enabled=False)
+    return nullcontext()
 
 
 def checked_inputs(

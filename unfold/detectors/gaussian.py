@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from unfold.detectors.calibrated import Calibrated
 from unfold.detectors.problem import Problem
+from unfold.detectors.problem_detector import ProblemDetector
 
 
-class GaussianDetector(Calibrated):
+class GaussianDetector(ProblemDetector):
     """A subclass writes `iterate`; the estimate, the LLRs and the trace follow from it."""
 
     @abstractmethod
@@ -20,19 +20,19 @@ class GaussianDetector(Calibrated):
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         return self.constellation.to_complex(self._last(y, h, noise_var)[0])
 
-    def belief(self, problem: Problem) -> tuple[Tensor, Tensor]:
+    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         r, variance = deque(self.iterate(problem), maxlen=1)[0]
         return r, self.constellation.gaussian_logits(r, variance)
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        if self.network is not None:
+        if self.llr_stage.network is not None:
             return super().bit_llrs(y, h, noise_var)
-        problem = Problem.of(y, h, noise_var, self.constellation)
+        problem = self._problem_of(y, h, noise_var)
         present = problem.diagonal[..., None] > 0  # one variance for all users hides an absent one
-        return self.constellation.llr(self.belief(problem)[1] * present)
+        return self.constellation.llr(self.level_logits(problem)[1] * present)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        for r, _ in self.iterate(Problem.of(y, h, noise_var, self.constellation)):
+        for r, _ in self.iterate(self._problem_of(y, h, noise_var)):
             yield self.constellation.to_complex(r)
 
     def denoised(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
@@ -42,4 +42,4 @@ class GaussianDetector(Calibrated):
         )
 
     def _last(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        return deque(self.iterate(Problem.of(y, h, noise_var, self.constellation)), maxlen=1)[0]
+        return deque(self.iterate(self._problem_of(y, h, noise_var)), maxlen=1)[0]

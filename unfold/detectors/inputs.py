@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.errors import MAX_ANTENNAS, MAX_USERS, UnfoldError
+from unfold.detectors.whitening import readable, white
+from unfold.errors import MAX_ANTENNAS, MAX_USERS, UnfoldError, warn
+
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -58,25 +61,26 @@ def prepared(y: Any, h: Any, noise_var: Any = None, noise_cov: Any = None) -> In
     y, h = _checked(as_tensor("y", y), as_tensor("h", h))
     if (noise_var is None) == (noise_cov is None):
         raise UnfoldError("Pass either noise_var, the variance of white noise, or noise_cov.")
-    noise, tail = (_variance(noise_var, h), 0) if noise_cov is None else _covariance(noise_cov, h)
-    if (
-        h.ndim == 3
-        and y.ndim in (2, 3)
-        and len(y) == len(h)
-        and h.stride(0)
-        and noise.ndim < 2
-        and not tail
-    ):
-        lead = tuple(y.shape[:-1])  # already in order; the rest is slower than one vector
-        y = y if y.ndim == 3 else y[:, None]
-        return Inputs(y, h, noise.expand(len(h)), lead, tuple(range(len(lead))), is_numpy)
-    shapes = f"y is {list(y.shape)} and h is {list(h.shape)}"
-    if y.ndim == h.ndim == 3 and len(y) == len(h):  # [B, V, N] with [B, N, K]
-        h, noise = h[:, None], noise[:, None] if noise.ndim == tail + 1 else noise
-    own = [y.shape[:-1], h.shape[:-2], noise.shape[: noise.ndim - tail]]
-    lead = _broadcast(own[:2], f"{shapes}; pass [..., N] and [..., N, K], with leading axes")
+    shapes, grouped = f"y is {list(y.shape)} and h is {list(h.shape)}", y.ndim == h.ndim == 3
+    grouped = grouped and len(y) == len(h)  # [B, V, N] with [B, N, K]
+    of_h = (len(h), 1) if grouped else h.shape[:-2]
     lead = _broadcast(
-        [lead, own[2]], f"{shapes}; give the noise, {list(noise.shape)}, leading axes"
+        [y.shape[:-1], of_h], f"{shapes}; pass [..., N] and [..., N, K], with leading axes"
+    )
+    if noise_cov is None:
+        noise, tail = _variance(noise_var, h, of_h, lead), 0
+    else:
+        noise, tail = _covariance(noise_cov, h)
+        noise = noise[:, None] if grouped and noise.ndim == tail + 1 else noise
+    noise = _within(noise, tail, lead, shapes)
+    in_order = h.ndim == 3 and y.ndim in (2, 3) and len(y) == len(h) and h.stride(0) and not tail
+    if in_order and noise.shape in ((), of_h):  # the rest is slower than one vector
+        y, noise = y if grouped else y[:, None], noise.reshape(-1).expand(len(h))
+        return Inputs(*white(y, h, noise), lead, tuple(range(len(lead))), is_numpy)
+    h = h[:, None] if grouped else h
+    lead = _broadcast(
+        [lead, noise.shape[: noise.ndim - tail]],
+        f"{shapes}; give the noise, {list(noise.shape)}, leading axes",
     )
     h, noise = _once(h, 2, len(lead)), _once(noise, tail, len(lead))
     channels = tuple(a if a != 1 else b for a, b in zip(h.shape[:-2], noise.shape, strict=False))
@@ -87,8 +91,7 @@ def prepared(y: Any, h: Any, noise_var: Any = None, noise_cov: Any = None) -> In
     y = _sorted(y, lead, order, 1).reshape(count, vectors, y.shape[-1])
     h = _sorted(h, channels, order, 2).reshape(count, *h.shape[-2:])
     noise = _sorted(noise, channels, order, tail).reshape(count, *noise.shape[len(lead) :])
-    y, h, noise = _whitened(y, h, noise) if tail else (y, h, noise)
-    return Inputs(y, h, noise, lead, order, is_numpy)
+    return Inputs(*white(y, h, noise), lead, order, is_numpy)
 
 
 def _checked(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
@@ -111,11 +114,6 @@ def _checked(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     return y.to(dtype), h.to(dtype)
 
 
-def _readable(x: Tensor) -> bool:
-    """Reading a value would stall an accelerator and break a compiled graph."""
-    return x.is_cpu and not torch.compiler.is_compiling()
-
-
 def _numbers(name: str, value: Any, h: Tensor) -> Tensor:
     if isinstance(value, Tensor):
         return value.to(h.device)
@@ -124,20 +122,39 @@ def _numbers(name: str, value: Any, h: Tensor) -> Tensor:
     return as_tensor(name, np.asarray(value)).to(h.device)
 
 
-def _variance(noise_var: Any, h: Tensor) -> Tensor:
-    noise, lead = _numbers("noise_var", noise_var, h).real.to(h.real.dtype), h.shape[:-2]
-    if _readable(noise) and not (noise >= 0).all():
-        raise UnfoldError("noise_var is negative or NaN; pass the noise variance, not decibels.")
+def _variance(noise_var: Any, h: Tensor, of_h: Shape, lead: Shape) -> Tensor:
+    """A list of variances runs along the channels, or else along the vectors."""
+    noise = _numbers("noise_var", noise_var, h).real.to(h.real.dtype)
     if noise.ndim != 1:
         return noise
     if len(noise) == 1:
         return noise[0]
-    if sum(size == len(noise) for size in lead) != 1:
+    along = of_h if len(noise) in of_h else lead
+    if sum(size == len(noise) for size in along) != 1:
         raise UnfoldError(
-            f"noise_var is {list(noise.shape)}; pass a number, or one for each channel, "
-            f"{list(lead)}. Variances of the antennas go in noise_cov."
+            f"noise_var is {list(noise.shape)}; pass a number, or one for each channel or "
+            f"vector, {list(lead)}. Variances of the antennas go in noise_cov."
         )
-    return noise.reshape([size if size == len(noise) else 1 for size in lead])
+    shape = [size if size == len(noise) else 1 for size in along]
+    if len(noise) not in of_h and len(noise) == h.shape[-2] and readable(noise):
+        warn(
+            f"noise_var, {list(noise.shape)}, is read as one for each vector; to say so, give it "
+            f"the shape {[*shape, 1]}. Variances of the antennas go in noise_cov."
+        )
+    return noise.reshape(shape)
+
+
+def _within(noise: Tensor, tail: int, lead: Shape, shapes: str) -> Tensor:
+    """Drop the axes of one that the noise has beyond `lead`, so that it adds none to the result."""
+    given = list(noise.shape)
+    while (axes := noise.ndim - tail) > len(lead):
+        if noise.shape[axes - 1] != 1 and noise.shape[0] != 1:
+            raise UnfoldError(
+                f"{shapes}, but the noise is {given}; give it leading axes that broadcast to "
+                f"{list(lead)}."
+            )
+        noise = noise.squeeze(axes - 1 if noise.shape[axes - 1] == 1 else 0)
+    return noise
 
 
 def _covariance(noise_cov: Any, h: Tensor) -> tuple[Tensor, int]:
@@ -155,7 +172,7 @@ def _covariance(noise_cov: Any, h: Tensor) -> tuple[Tensor, int]:
             f"noise_cov, {list(noise.shape)}, could be a matrix or each channel's variances; "
             "pass complex matrices."
         )
-    return noise.to(h.dtype), 2
+    return noise, 2
 
 
 def _broadcast(shapes: list[Any], remedy: str) -> tuple[int, ...]:
@@ -175,26 +192,3 @@ def _once(x: Tensor, tail: int, axes: int) -> Tensor:
 def _sorted(x: Tensor, lead: tuple[int, ...], order: tuple[int, ...], tail: int) -> Tensor:
     x = x.expand((*lead, *x.shape[x.ndim - tail :]))
     return x.permute((*order, *range(len(order), x.ndim)))
-
-
-def _whitened(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Make the noise white at its mean variance, so that white noise changes nothing."""
-    variances = noise if noise.ndim == 2 else noise.diagonal(dim1=1, dim2=2).real
-    mean = variances.mean(1)
-    sound = (variances > 0).all()
-    diagonal = noise.ndim == 2 or (
-        _readable(noise) and not noise.requires_grad and noise.count_nonzero() == variances.numel()
-    )
-    if diagonal:
-        weights = (mean[:, None] / variances).sqrt()
-        y, h = y * weights[:, None], h * weights[..., None]
-    else:
-        root, failed = torch.linalg.cholesky_ex(noise / mean[:, None, None])
-        both = torch.linalg.solve_triangular(root, torch.cat([y.mT, h], 2), upper=False)
-        y, h = both[..., : y.shape[1]].mT, both[..., y.shape[1] :]
-        sound = sound & ~failed.any()
-        if _readable(noise) and ((noise - noise.mH).abs() > 1e-3 * mean[:, None, None]).any():
-            raise UnfoldError("The noise covariance is not Hermitian; pass E[w wᴴ].")
-    if _readable(noise) and not sound:
-        raise UnfoldError("The noise covariance is not positive definite; add thermal noise to it.")
-    return y, h, mean

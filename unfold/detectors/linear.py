@@ -61,6 +61,14 @@ class Linear:
         """The unit-gain estimate."""
         return self.evidence / self.precision.maximum(self.problem.eps * self.load)
 
+    @property
+    def mean_pivot(self) -> Tensor:
+        """The D-th root of det(G + diag(load)), `[B, 1, 1]`; with no inverse, a lower estimate."""
+        if self.inverse is None:
+            return (self.precision + self.load).log().mean(-1, keepdim=True).exp()
+        logarithm: Tensor = torch.linalg.slogdet(self.inverse).logabsdet
+        return (logarithm / -self.inverse.shape[-1]).exp()[:, None, None]
+
     def logits(self, constellation: Constellation) -> Tensor:
         """Return the log-probability of each level, its prior included, `[B, V, D, levels]`."""
         levels, prior = constellation.levels(self.mean), self.problem.prior

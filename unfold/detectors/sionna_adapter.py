@@ -1,11 +1,15 @@
 """Use any detector of this package where Sionna expects one of its own."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from unfold.detectors.base import NO_PRIOR, Detector
+from unfold.detectors.inputs import prepared
+from unfold.detectors.whitening import readable
 from unfold.errors import UnfoldError, one_of
 from unfold.sionna_state import own_random_state
 
@@ -36,6 +40,7 @@ class SionnaAdapter(nn.Module):
         self.detector = detector
         self.output = one_of("output", output, ("bit", "symbol"))
         self.hard_out = hard_out
+        self._plain = {x: not _takes(getattr(detector, x), "noise_cov") for x in ("forward", "llr")}
 
     def for_pusch(self, transmitter: Any, stream_management: Any = None) -> Any:
         """Return the `mimo_detector` of a `PUSCHReceiver`, for its `PUSCHTransmitter`."""
@@ -72,16 +77,30 @@ class SionnaAdapter(nn.Module):
         y = y.reshape((1,) * (h.ndim - 1 - y.ndim) + y.shape)
         noise, constellation = _noise(s, y), self.detector.constellation
         if self.hard_out and prior is None:
-            return self._decided(constellation.to_bits(self.detector(y, h, **noise)), y)
+            return self._decided(constellation.to_bits(self._call("forward", y, h, noise)), y)
         if prior is not None:
             prior = self._bit_prior(prior)
             prior = prior.expand(torch.broadcast_shapes(prior.shape, (*y.shape[:-1], 1, 1)))
-        llr: Tensor = self.detector.llr(y, h, **noise, prior=prior)
+        llr = self._call("llr", y, h, noise if prior is None else noise | {"prior": prior})
         if self.hard_out:
             return self._decided(llr > 0, y)
         if self.output == "bit":
             return llr
         return nn.functional.logsigmoid(llr[..., None, :] * (2 * self._labels(llr) - 1)).sum(-1)
+
+    def _call(self, method: str, y: Tensor, h: Tensor, more: dict[str, Any]) -> Tensor:
+        """A method of only (y, h, noise_var) gets `[B, N]`, and white noise of variance one."""
+        function = self.detector if method == "forward" else self.detector.llr
+        if not self._plain[method]:
+            out: Tensor = function(y, h, **more)
+            return out
+        call = prepared(y, h, more.get("noise_var"), more.get("noise_cov"))
+        scale, vectors = call.noise_var.rsqrt()[:, None, None], call.y.shape[1]
+        y, h = (call.y * scale).flatten(0, 1), (call.h * scale).repeat_interleave(vectors, 0)
+        prior = {"prior": call.arranged(more["prior"], 2).flatten(0, 1)} if "prior" in more else {}
+        out = torch.unflatten(function(y, h, 1.0, **prior), 0, (-1, vectors))
+        restored: Tensor = call.restored(out)
+        return restored
 
     def _labels(self, like: Tensor) -> Tensor:
         """Return the bits of each of Sionna's symbols, `[2**bits, bits]`."""
@@ -105,17 +124,28 @@ class SionnaAdapter(nn.Module):
         return with_one.logsumexp(-2) - with_zero.logsumexp(-2)
 
 
+def _takes(function: Callable[..., Any], keyword: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return keyword in parameters or any(x.kind == x.VAR_KEYWORD for x in parameters.values())
+
+
 def _noise(s: Tensor | float, y: Tensor) -> dict[str, Any]:
     """Return the detector's noise argument, with the leading axes of `y`."""
     if not isinstance(s, Tensor) or not s.ndim:
         return {"noise_var": s}
-    if s.shape[-2:] == y.shape[-1:] * 2 and (
-        s.is_complex() or s.ndim > y.ndim - 1 or s.shape != y.shape[-1 - s.ndim : -1]
-    ):
-        return {"noise_cov": s.to(y.dtype)}
+    if s.shape[-2:] == y.shape[-1:] * 2 and (s.is_complex() or not _only_variances(s, y)):
+        return {"noise_cov": s.to(torch.promote_types(s.dtype, torch.complex64))}
     if s.is_complex() or s.ndim >= y.ndim:
         raise UnfoldError(
             f"y is {list(y.shape)} and s is {list(s.shape)}; "
             "pass s as [..., N, N], or as real variances."
         )
     return {"noise_var": s.reshape((1,) * (y.ndim - 1 - s.ndim) + s.shape)}
+
+
+def _only_variances(s: Tensor, y: Tensor) -> bool:
+    """Tell whether a real `[..., N, N]` has the shape of the vectors, and can be no covariance."""
+    if s.ndim >= y.ndim or s.shape != y.shape[-1 - s.ndim : -1] or not readable(s):
+        return False
+    symmetric = torch.allclose(s, s.mT, rtol=1e-3, atol=0, equal_nan=True)
+    return bool(not (s < 0).any() and (not symmetric or torch.linalg.cholesky_ex(s).info.any()))

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from unfold.apsm.sequences import Domain, Given, LayerSequence
 from unfold.detectors import soft
 from unfold.detectors.base import Detector
-from unfold.detectors.calibrated import Calibrated
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import MAX_LAYERS, UnfoldError, one_of, whole_number
 
@@ -57,7 +57,7 @@ class Unfolded(Detector):
             raise UnfoldError(f"{cycles} cycles do not divide {layers} layers; change one of them.")
         self.period = layers // cycles
         self.provenance: Mapping[str, Any] = {}
-        self.calibration: Sequence[float] | None = None
+        self._own_calibration: Sequence[float] | None = None
         for name in sequences:
             one_of(
                 f"setting of {self.algorithm}", name, [*self.domains, *self.option_names, "layers"]
@@ -110,7 +110,7 @@ class Unfolded(Detector):
         """Return the values that the layers use now."""
         like = torch.empty(0, dtype=torch.float64)
         columns = self.table(like).T.tolist()
-        options = {name: self.option(name) for name in self.option_names}
+        options = {name: getattr(self, name) for name in self.option_names}
         values = dict(zip(self.domains, columns, strict=True))
         arrays = {name: getattr(self, name)(like).tolist() for name in self.array_names}
         return Schedule(
@@ -118,7 +118,7 @@ class Unfolded(Detector):
             self.constellation.name,
             options,
             values,
-            calibration=self.calibration,
+            calibration=self._own_calibration,
             arrays=arrays,
         )
 
@@ -129,10 +129,6 @@ class Unfolded(Detector):
             parameter.zero_()
         return detector
 
-    def option(self, name: str) -> Any:
-        """Return the value of one of `option_names`."""
-        return getattr(self, name)
-
     @classmethod
     def from_schedule(cls, schedule: Schedule, **arguments: Any) -> Self:
         """Return the detector with these values, frozen."""
@@ -140,11 +136,11 @@ class Unfolded(Detector):
             raise UnfoldError(f"{cls.algorithm} has no llr calibration; remove it.")
         arguments |= {**schedule.options, **schedule.values, **schedule.arrays}
         detector = cls(schedule.modulation, schedule.layers, **arguments)
-        detector.provenance, detector.calibration = schedule.provenance, schedule.calibration
+        detector.provenance, detector._own_calibration = schedule.provenance, schedule.calibration
         if schedule.calibration is not None:
-            if not isinstance(detector, Calibrated):
+            if not isinstance(detector, ProblemDetector):
                 raise UnfoldError(f"{cls.algorithm} has no calibration; remove it.")
-            detector.network = soft.checked(schedule.calibration)
+            detector.llr_stage.network = soft.checked(schedule.calibration)
         return detector
 
 

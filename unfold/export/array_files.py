@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from unfold.detectors.algorithms import algorithm_class
+from unfold.detectors.apsm.calibration import CAUTIOUS, exported_curve
 from unfold.detectors.schedule import Schedule
-from unfold.export.document import to_document
+from unfold.errors import UnfoldError
+from unfold.export.document import FORMAT_VERSION, to_document
 from unfold.export.text import parse_json
 
-# A plain `load` would let these hide functions of MATLAB and Octave.
+# After a plain `load`, the short names hide functions of MATLAB and Octave. `beta` and `gamma` are
+# written as well, for scripts that read them. `load` is not, since it would hide `load` itself.
 MATLAB_NAMES = {"load": "metric_load", "beta": "beta_n", "gamma": "gamma_n"}
 
 
@@ -28,9 +31,12 @@ def write_mat(schedule: Schedule) -> bytes:
     from scipy.io import savemat
 
     out = io.BytesIO()
-    variables = _variables(schedule)
-    variables["format_version"] = max(variables["format_version"], 2)  # which renamed `load`
-    savemat(out, {MATLAB_NAMES.get(name, name): value for name, value in variables.items()})
+    variables = _variables(schedule) | {"format_version": FORMAT_VERSION}
+    variables |= {new: variables[old] for old, new in MATLAB_NAMES.items() if old in variables}
+    variables.pop("load", None)
+    if (curve := exported_curve(schedule)) is not None:
+        variables["llr"] = curve
+    savemat(out, variables)
     return out.getvalue()
 
 
@@ -44,8 +50,16 @@ def read_mat(content: bytes) -> dict[str, Any]:
     """Return the fields of a MATLAB v5 file."""
     from scipy.io import loadmat
 
-    names = {theirs: ours for ours, theirs in MATLAB_NAMES.items()}
-    return _fields({names.get(name, name): x for name, x in loadmat(io.BytesIO(content)).items()})
+    variables = loadmat(io.BytesIO(content))
+    for old, new in MATLAB_NAMES.items():
+        if new in variables:
+            value = variables.pop(new)
+            if not np.array_equal(variables.setdefault(old, value).ravel(), value.ravel()):
+                raise UnfoldError(f"{old} and {new} differ; make them equal, or remove one.")
+    fields = _fields(variables)
+    if fields.get("llr") == list(CAUTIOUS):  # it stands there for other programs
+        del fields["llr"]
+    return fields
 
 
 def _variables(schedule: Schedule) -> dict[str, Any]:

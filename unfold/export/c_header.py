@@ -7,14 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from unfold.apsm.sequences import LARGEST
 from unfold.constellation import Constellation
-from unfold.detectors.apsm.calibration import KNOTS
-from unfold.detectors.apsm.soft.detector import ApsmSoft
-from unfold.detectors.calibrated import Compiled
+from unfold.detectors.apsm.calibration import KNOTS, exported_curve
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.soft import ALL_WEIGHTS
 from unfold.export.document import to_document
 from unfold.export.reading import build
 
@@ -38,7 +36,8 @@ def write(schedule: Schedule) -> str:
         "levels": constellation.size,
         "margin": constellation.margin,
     }
-    curve = {} if schedule.llr is None else {"llr_knots": KNOTS, "llr": schedule.llr}
+    values = exported_curve(schedule)
+    curve = {} if values is None else {"llr_knots": KNOTS, "llr": values}
     arrays = {**schedule.values, **schedule.arrays, **curve}
     # JSON escapes keep the provenance readable, and unable to end the comment or form a trigraph.
     provenance = json.dumps(dict(schedule.provenance), indent=1)
@@ -57,16 +56,16 @@ def write(schedule: Schedule) -> str:
 
 def _for_library(schedule: Schedule) -> str:
     """Return the `unfold_schedule` of unfold.h: the kernel's own table and numbers."""
-    detector, like = build(schedule, "torch"), torch.empty(0, dtype=torch.float64)
-    table: Tensor | None
-    if isinstance(detector, ApsmSoft):
-        table, network = detector.kernel_arrays(like)
-    elif isinstance(detector, Compiled) and detector.network is not None:
-        table, network = detector.kernel_table(like), detector.network
-    else:
+    like = torch.empty(0, dtype=torch.float64)
+    kernel = build(schedule, "torch").native_kernel(like, for_llrs=True)
+    if kernel is None or kernel.table is None or kernel.weights is None:
         return f"\n#ifdef UNFOLD_H\n#error The C library cannot run {schedule.algorithm}.\n#endif"
-    assert table is not None
-    fields = {"version": 1, "layers": len(table), **detector.fields(soft=True)}
+    table, network = kernel.table, kernel.weights
+    fields = {
+        "version": 2 if len(network) == ALL_WEIGHTS else 1,
+        "layers": len(table),
+        **kernel.fields,
+    }
     # C++ takes designators only in the order of the struct, and no number of another kind.
     members = [f"  .{name} = {int(fields.get(name, 0))}," for name in WHOLE_FIELDS]
     members += [f"  .{name} = {float(fields.get(name, 0))!r}," for name in REAL_FIELDS]

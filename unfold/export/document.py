@@ -7,6 +7,7 @@ from typing import Any
 from unfold.constellation import Constellation
 from unfold.detectors.algorithms import algorithm_class, algorithms
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.soft import WEIGHTS
 from unfold.errors import UnfoldError, check_version, suggestion
 
 FORMAT_VERSION = 3
@@ -20,8 +21,9 @@ def to_document(schedule: Schedule) -> dict[str, Any]:
     """Return the fields, in the order in which files list them, in the oldest version that can."""
     soft = {"llr": schedule.llr, "calibration": schedule.calibration}
     needs_2 = schedule.calibration or schedule.algorithm in SINCE_2
+    needs_3 = schedule.arrays or len(schedule.calibration or ()) > WEIGHTS
     return {
-        "format_version": 3 if schedule.arrays else 2 if needs_2 else 1,
+        "format_version": 3 if needs_3 else 2 if needs_2 else 1,
         "algorithm": schedule.algorithm,
         "modulation": schedule.modulation,
         **schedule.options,

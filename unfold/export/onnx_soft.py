@@ -110,7 +110,8 @@ class SoftGraph(Graph):
         exponent = 0 * self.size + weights[0]
         for trait, weight in zip(traits, weights[1:], strict=True):
             exponent = exponent + (2 * trait - 1) * weight
-        return (self.nu * exponent("Clip", -10.0, 10.0)("Exp"))("Max", self.floor)
+        load: Value = self.nu * exponent("Clip", -10.0, 10.0)("Exp")
+        return load("Max", self.floor)
 
     def _loaded(self, load: Value) -> Metric:
         load = load + 0 * self.diagonal
@@ -129,7 +130,8 @@ class SoftGraph(Graph):
 
     def _logits(self, slope: Value, curve: Value) -> Value:
         slope, curve = (each.over("Unsqueeze", 3) for each in (slope, curve))
-        return slope * self.levels - curve * (self.levels**2 / 2)
+        logits: Value = slope * self.levels - curve * (self.levels**2 / 2)
+        return logits
 
     def _posterior(self, x: Value, variance: Value, prior: Value) -> tuple[Value, Value]:
         logits = (self._logits(x / variance, 1 / variance) + prior) / 4

@@ -68,7 +68,7 @@ def adapted(
 ) -> Schedule:
     """Return the schedule for another modulation, effort or depth, if its algorithm allows that."""
     model = algorithm_class(schedule.algorithm)
-    modulation = Constellation(modulation or schedule.modulation).name
+    modulation = Constellation(schedule.modulation if modulation is None else modulation).name
     if modulation != schedule.modulation and not model.any_modulation:
         raise UnfoldError(
             f"The schedule is for {schedule.modulation}, not {modulation}; "

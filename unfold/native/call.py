@@ -1,25 +1,60 @@
 """Hand tensors to a kernel."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from unfold.constellation import Constellation
+from unfold.errors import check_memory
 from unfold.native import library
 
 Fields = Mapping[str, float]
 """Numbers for a `library.Job`, by name."""
 
 
-def alphabet(constellation: Constellation) -> dict[str, float]:
-    """Return the fields that describe a constellation."""
-    return {
-        "axes": constellation.axes,
-        "levels": constellation.size,
-        "margin": constellation.margin,
-    }
+@dataclass(frozen=True)
+class Kernel:
+    """A detector's compiled form: its `settings`, its layers' `table`, and its other `weights`."""
+
+    name: str
+    constellation: Constellation
+    settings: Fields = field(default_factory=dict)
+    table: Tensor | None = None
+    weights: Tensor | None = None
+
+    @property
+    def fields(self) -> dict[str, float]:
+        """All numbers for the job."""
+        return {
+            "kernel": library.KERNELS.index(self.name),
+            "axes": self.constellation.axes,
+            "levels": self.constellation.size,
+            "margin": self.constellation.margin,
+            **self.settings,
+        }
+
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        """Return the estimate. `torch.compile` sees one node."""
+        return detect(self.fields, y, h, noise_var, self.table, self.weights)
+
+    def llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        """Return the LLRs. `torch.compile` sees one node."""
+        arrays = (y, h, noise_var, self.table, self.weights, prior)
+        return detect(self.fields, *arrays, bits=self.constellation.bits)
+
+    def run(self, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor | None) -> Tensor:
+        """Return the estimate. `more` names the job's other arrays; those for output are filled."""
+        return run(self.fields, y, h, noise_var, table=self.table, **more)
+
+    def trace(self, depth: int, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        """Return the estimate after each of `depth` layers, `[depth, B, V, K]`."""
+        shape = torch.Size((depth, *y.shape[:2], h.shape[2]))
+        check_memory("The iterates", shape.numel() * y.element_size(), "Use a smaller batch.")
+        self.run(y, h, noise_var, trace=(iterates := y.new_empty(shape)))
+        return iterates
 
 
 def covers(*inputs: Tensor | None) -> bool:
@@ -53,6 +88,8 @@ def run(fields: Fields, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor 
             antennas=h.shape[1],
             users=h.shape[2],
             members=stack.numel(),
+            table_size=0 if table is None else table.numel(),
+            network_size=arrays["network"].numel() if "network" in arrays else 0,
             threads=torch.get_num_threads(),
             is_double=y.dtype == torch.complex128,
         )
@@ -99,3 +136,12 @@ _OPERATORS.define(
 )
 _OPERATORS.impl("detect", _as_operator, "CPU")
 _OPERATORS.impl("detect", lambda y, h, noise_var, *rest: _output(y, h, noise_var, rest[-1]), "Meta")
+
+
+def alphabet(constellation: Constellation) -> dict[str, float]:
+    """Return the fields that describe a constellation."""
+    return {
+        "axes": constellation.axes,
+        "levels": constellation.size,
+        "margin": constellation.margin,
+    }

@@ -4,9 +4,11 @@
 #pragma once
 #include "job.h"
 #include "solve.h"
+#include "watch.h"
 
 namespace {
 
+constexpr float MOST_CONDITION = 1e4;  // for float32; see detectors/precision.py
 constexpr Index BLOCK = 4;  // complex rows of a product that stay in registers
 
 // The matrices of one channel. A thread keeps the last channel that it loaded.
@@ -17,6 +19,7 @@ template <class T> struct Channel {
   const Job &job;
   const Index size, stride;
   Index loaded = -1;
+  bool strained = false;  // float32 cannot serve it
   const T *h = nullptr;
   const char *ahead = nullptr;  // the next channel comes in from memory while this G is formed
   T *padded, *gram, *inverse, *matched, scale = 1;
@@ -27,7 +30,7 @@ template <class T> struct Channel {
         stride(round_up(size, SPAN * W)),
         padded(arena.take<T>(job.antennas * stride)),
         gram(arena.take<T>(size / 2 * stride)),
-        inverse(arena.take<T>(job.metric == GRAM ? size / 2 * stride : 0)),
+        inverse(arena.take<T>(size / 2 * stride)),
         matched(arena.take<T>(stride)) {}
 
   // Writes C SIMD vectors of H^H a, from entry `first` on, for R adjacent complex columns a.
@@ -77,11 +80,30 @@ template <class T> struct Channel {
         const T re = lower[0] * scale, im = i == j ? 0 : lower[1] * imaginary;
         lower[0] = upper[0] = re, lower[1] = im, upper[1] = -im;
       }
+    strained = sizeof(T) == 4 && is_ill_conditioned();
+    if (strained) mark_strained(job.watch, channel);
     if (job.metric != GRAM) return;
     memcpy(inverse, gram, users * stride * sizeof(T));
     for (Index j = 0; j < users; j++)
       inverse[j * stride + 2 * j] += T(job.load) * at_least(gram[j * stride + 2 * j], Real<T>::eps);
     invert(inverse, users, stride);
+  }
+
+  // Tells whether trace(G) * max diag (G + noise_var I)^-1 passes MOST_CONDITION. At usual SNRs, the noise
+  // alone rules that out. A kernel with no inverse looks only at the diagonal of G.
+  bool is_ill_conditioned() {
+    const T least = job.users / MOST_CONDITION;
+    const T noise_var = scale * static_cast<const T *>(job.noise_var)[loaded];
+    if (!(noise_var < least && scale > 0)) return false;
+    const bool inverts = job.kernel != APSM && job.kernel != STOP && job.kernel != SOFT_INVERSE_FREE;
+    memcpy(inverse, gram, job.users * stride * sizeof(T));
+    for (Index j = 0; j < job.users; j++) inverse[j * (stride + 2)] += at_least(noise_var, least / 100);
+    if (inverts) invert(inverse, job.users, stride);
+    for (Index j = 0; j < job.users; j++) {
+      const T entry = inverse[j * (stride + 2)];
+      if (inverts ? !(magnitude(entry) * least <= 1) : entry < least) return true;
+    }
+    return false;
   }
 
   // Leaves H^H y in `matched` and returns |y|^2, both unscaled.

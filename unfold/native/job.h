@@ -8,8 +8,9 @@ enum Metric { IDENTITY, DIAGONAL, GRAM };
 enum Kernel { APSM, SEARCH, STOP, LMMSE, ZF, SIC, KBEST, EP, SPHERE, SOFT, SOFT_INVERSE_FREE };
 
 // The calibrating network: for each hidden unit its weights, its bias and its two output weights;
-// then the two output biases.
-enum Network { FEATURES = 8, HIDDEN = 16, WEIGHTS = HIDDEN * (FEATURES + 3) + 2 };
+// then the two output biases; and then, if it has ALL_WEIGHTS, each unit's weights for more features.
+enum Network { FEATURES = 8, MORE_FEATURES = 3, HIDDEN = 16 };
+enum NetworkSize { WEIGHTS = HIDDEN * (FEATURES + 3) + 2, ALL_WEIGHTS = WEIGHTS + HIDDEN * MORE_FEATURES };
 
 // The soft APSM's table, and its weights: those of two stages' loads, and then a network like that above.
 enum SoftColumn {
@@ -50,4 +51,6 @@ struct Job {
   int64_t restarts;                  // the most rounds of branches in a search
   int64_t depth, least_depth;        // the most layers or nodes for a vector, and the fewest layers
   double offset, slope, gate, tail;  // of the search's stop
+  int64_t table_size, network_size;  // in numbers
+  struct Watch *watch;               // set by the entry point
 };

@@ -15,6 +15,10 @@
 #include "kernels/sic.h"
 #include "kernels/soft/detector.h"
 #include "kernels/sphere.h"
+#include "precision.h"
+
+extern "C" int64_t ENTRY(const Job *job);
+extern "C" int64_t unfold_avx2(const Job *job);
 
 namespace {
 
@@ -35,11 +39,22 @@ template <class Item> class Pool {
  public:
   Index bytes;
 
-  Pool(const Job &job, Index count) {
+  static Arena sized(const Job &job) {
     Arena sizer;
     sizer.take<Item>(1);
     Item(job, sizer);
-    zeroed = sizer.used, pitch = zeroed + sizer.raw_used, bytes = count * pitch + 64;
+    return sizer;
+  }
+  static Index bytes_for(const Job &job, Index count) {
+    const Arena sizer = sized(job);
+    return count * (sizer.used + sizer.raw_used) + 64;
+  }
+
+  Pool(const Job &job, Index count) {
+    const Arena sizer = sized(job);
+    zeroed = sizer.used;
+    pitch = zeroed + sizer.raw_used;
+    bytes = count * pitch + 64;
     void *start = !job.workspace                 ? memory = malloc(bytes)
                   : bytes <= job.workspace_bytes ? job.workspace
                                                  : nullptr;
@@ -58,17 +73,31 @@ template <class Item> class Pool {
   }
 };
 
+// Only the calling thread can see a signal, so it keeps looking while the others finish.
+void wait_for_others(Watch *watch, const int *busy) {
+  if (!watch->poll || !is_caller(watch)) return;
+  const double start = rough_seconds();
+  const timespec nap = {0, 200000};
+  while (__atomic_load_n(busy, __ATOMIC_RELAXED) && !interrupted(watch))
+    if (rough_seconds() > start + 0.01) nanosleep(&nap, nullptr);
+}
+
 template <class Worker> Index forward(const Job &job) {
   const Index tasks = Worker::tasks(job);
   const int threads = clip(tasks, Index(1), job.threads);
   const Pool<Worker> workers(job, threads);
   if (!workers) return workers.bytes;
+  int busy = 0;
 #pragma omp parallel num_threads(threads)
   {
+    __atomic_fetch_add(&busy, 1, __ATOMIC_RELAXED);
     Worker &worker = workers.create(job, thread_number());
     // Short runs of tasks, because a search spends far longer on some channels than on others.
-#pragma omp for schedule(dynamic, clip(tasks / (16 * threads), Index(1), Index(16)))
-    for (Index task = 0; task < tasks; task++) worker.run(task);
+#pragma omp for schedule(dynamic, clip(tasks / (16 * threads), Index(1), Index(16))) nowait
+    for (Index task = 0; task < tasks; task++)
+      if (!interrupted(job.watch)) worker.run(task);
+    __atomic_fetch_sub(&busy, 1, __ATOMIC_RELAXED);
+    wait_for_others(job.watch, &busy);
   }
   return 0;
 }
@@ -85,12 +114,16 @@ template <class T> Index backward(const Job &job) {
     Channel<T> &channel = channels.create(job, thread_number());
     Layer<T> &layer = layers.create(job, thread_number());
 #pragma omp for schedule(static)
-    for (Index t = 0; t < tiles; t++) tapes.create(job, t).record(t, channel, layer);
+    for (Index t = 0; t < tiles; t++) {
+      Tape<T> &tape = tapes.create(job, t);
+      if (!interrupted(job.watch)) tape.record(t, channel, layer);
+    }
     for (Index n = job.layers - 1; n >= 0; n--) {
       double sum = 0;
       for (Index t = 0; t < tiles; t++) sum += tapes[t].norm_sums[n + 1];
 #pragma omp for schedule(static)
-      for (Index t = 0; t < tiles; t++) tapes[t].step_back(n, sum / (job.channels * job.vectors), layer);
+      for (Index t = 0; t < tiles; t++)
+        if (!interrupted(job.watch)) tapes[t].step_back(n, sum / (job.channels * job.vectors), layer);
     }
   }
   for (Index t = 0; t < tiles; t++)
@@ -104,7 +137,7 @@ template <class T> Index run(const Job &job) {
     case STOP: return forward<InverseFreeSearch<T>>(job);
     case SOFT:
     case SOFT_INVERSE_FREE: return forward<SoftApsm<T>>(job);
-#ifdef FOR_RECEIVERS  // the C library runs schedules, in float32
+#ifdef FOR_RECEIVERS  // the C library runs only schedules
     default: return forward<Apsm<T>>(job);
 #else
     case LMMSE:
@@ -118,18 +151,34 @@ template <class T> Index run(const Job &job) {
   }
 }
 
+// Runs a job in float32, and then its strained channels in double precision. Training, and a trace of
+// the layers, stay as they are.
+Index run_carefully(const Job &job) {
+  using Second = Promotion<ENTRY>;
+  if (const Index missing = run<float>(job)) return at_least(missing, Pool<Second>::bytes_for(job, 1));
+  if (job.x_grad || job.members > 1 || job.trace || !any_strained(job.watch)) return 0;
+  return forward<Second>(job);
+}
+
+// Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
+// than with AVX2. Doubles are rare, and leaving them to AVX2 shortens the build.
+[[maybe_unused]] bool suits_avx2(const Job &job) {
+  const bool by_vector = job.kernel == APSM || job.kernel == EP;
+  return job.is_double || (job.kernel == KBEST && job.paths < 32) || (!by_vector && job.users <= 4);
+}
+
 }  // namespace
 
-extern "C" int64_t unfold_avx2(const Job *job);
-
 // Returns zero, or the bytes of memory that it needed and could not have.
-extern "C" int64_t ENTRY(const Job *job) {
-#if defined(__AVX512F__) && !defined(FOR_RECEIVERS)
-  if (job->is_double) return unfold_avx2(job);  // which saves a sixth of the time of a build
-#elif !defined(FOR_RECEIVERS)
-  if (job->is_double) return run<double>(*job);
+extern "C" int64_t ENTRY(const Job *given) {
+  Watch unwatched = {};
+  Job job = *given;
+  if (!job.watch) job.watch = &unwatched;
+#ifdef __AVX512F__
+  return suits_avx2(job) ? unfold_avx2(&job) : run_carefully(job);
+#else
+  return job.is_double ? run<double>(job) : run_carefully(job);
 #endif
-  return run<float>(*job);
 }
 
 #ifdef WITH_DETECTION

@@ -5,6 +5,7 @@ import functools
 import importlib.util
 import logging
 import os
+from collections.abc import Callable
 
 from unfold.errors import UnfoldError, one_of
 
@@ -41,6 +42,8 @@ class Job(ctypes.Structure):
         *((name, ctypes.c_int64) for name in ("workspace_bytes", "kernel", "paths")),
         *((name, ctypes.c_int64) for name in ("restarts", "depth", "least_depth")),
         *((name, ctypes.c_double) for name in ("offset", "slope", "gate", "tail")),
+        *((name, ctypes.c_int64) for name in ("table_size", "network_size")),
+        ("watch", ctypes.c_void_p),
     )
 
 
@@ -84,9 +87,20 @@ def _announce_fallback() -> None:
     logging.getLogger(__name__).warning("%s. Using the slower torch back end.", MISSING)
 
 
+@functools.cache
+def _caller(instructions: str) -> Callable[[Job], int]:
+    """The kernel lets go of the interpreter's lock, and takes it now and then for signals."""
+    library = _library()
+    assert library is not None
+    names = ("PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals")
+    python = [getattr(ctypes.pythonapi, name) for name in names]
+    pointers = [getattr(library, f"unfold_{instructions}"), *python]
+    kind = ctypes.PYFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 4, ctypes.POINTER(Job))
+    addresses = (ctypes.cast(pointer, ctypes.c_void_p) for pointer in pointers)
+    return functools.partial(kind(("unfold_from_python", library)), *addresses)
+
+
 def run(job: Job) -> None:
-    """Run the kernel."""
-    entry = getattr(_library(), f"unfold_{instruction_set()}")
-    entry.restype = ctypes.c_int64
-    if entry(ctypes.byref(job)):
+    """Run the kernel. Ctrl-C, or another signal whose handler raises, ends it."""
+    if _caller(instruction_set())(job):
         raise MemoryError("The native back end ran out of memory; use a smaller batch.")

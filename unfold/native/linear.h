@@ -15,6 +15,7 @@ template <class T> struct Linear {
   T *inverse;                  // of G + diag(load)
   V *load, *pull, *precision;  // `pull` is the load times the prior mean
   V *scratch;
+  T mean_pivot = 1;  // the geometric mean, if the network needs it
   Index channel = -1, version = 0;  // the version changes whenever the inverse does
 
   Linear(System<T> &system, Arena &arena)
@@ -59,11 +60,26 @@ template <class T> struct Linear {
           at_least(job.prior ? system.noise / prior.variance[r] : splat(plain), splat(system.least_load()));
       pull[r] = load[r] * prior.mean[r];
     }
-    if (inverse_free) return approximate_precision();
-    system.loaded_inverse(load, 0, inverse);
-    for (Index i = 0; i < system.end; i++)
-      entries<T>(precision)[i] =
-          at_least(1 / inverse[i / 2 * (system.stride + 2)] - entries<T>(load)[i], T(0));
+    if (inverse_free) {
+      approximate_precision();
+      for (Index r = 0; r < system.regs; r++) scratch[r] = precision[r] + load[r];
+    } else {
+      system.loaded_inverse(load, 0, inverse, scratch);
+      for (Index i = 0; i < system.end; i++)
+        entries<T>(precision)[i] = at_least(1 / inverse[i / 2 * (system.stride + 2)] - entries<T>(load)[i], T(0));
+    }
+    if (job.llr && job.network) mean_pivot = geometric_mean(scratch);
+  }
+
+  // Of the users' real entries.
+  T geometric_mean(const V *x) const {
+    const V numbers = lane_numbers<T>();
+    V sum = {};
+    for (Index r = 0; r < system.regs; r++) {
+      const V counted = numbers < exchanged<1>(numbers) ? system.live[r] : V{};
+      sum += logarithm(counted > 0 ? at_least(magnitude(x[r]), splat(Real<T>::tiny)) : splat(T(1)));
+    }
+    return exponential(sum_of(sum) / T(system.job.users))[0];
   }
 
   // G_ii / (1 + what the other users leak into it), which is exact to first order.

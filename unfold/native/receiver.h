@@ -22,7 +22,7 @@ template <class T> struct Receiver {
   template <class Detect> INLINE void each_group(Index task, Detect detect) {
     const auto [first, last] = system.vectors_of(task);
     const Index together = job.prior ? 1 : WIDTH<T>;
-    for (Index index = first; index < last; index += together) {
+    for (Index index = first; index < last && !interrupted(job.watch); index += together) {
       const Index count = at_most(last - index, together);
       for (Index n = 0; n < count; n++) {
         system.receive(index + n, received[n]);

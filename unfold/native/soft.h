@@ -84,23 +84,36 @@ template <class T> struct Soft {
     const T excess = at_least(linear.excess(received, s, q), T(0));
     const T shared[3] = {excess / (excess + half), T(sqrt(sum_of(doubts)[0] / (system.dimension * bits))),
                          4 / (4 + half)};
+    const T margin_squared = system.alphabet.margin * system.alphabet.margin;
+    const T width = system.noise / (linear.mean_pivot * margin_squared);
+    static constexpr T zeros[HIDDEN * MORE_FEATURES] = {};
+    const T *const later = job.network_size == ALL_WEIGHTS ? network + WEIGHTS : zeros;
     T bias[HIDDEN];
     for (Index u = 0; u < HIDDEN; u++) {
       const T *w = network + u * (FEATURES + 3);
       bias[u] = w[FEATURES] + w[5] * shared[0] + w[6] * shared[1] + w[7] * shared[2];
+      bias[u] += later[u * MORE_FEATURES] * (width / (width + T(0.3)));
+      bias[u] += later[u * MORE_FEATURES + 1] * (T(2) / system.alphabet.levels);
     }
     for (Index r = 0; r < regs; r++) {
       const V strength = linear.precision[r] * (system.alphabet.margin * system.alphabet.margin);
       const V snr = strength / (strength + 4 * system.noise);
       const V lost =
           at_least(system.diagonal[r] - linear.precision[r], V{}) / (system.diagonal[r] + system.noise / 100);
+      const V alone = root(system.diagonal[r] * (margin_squared / system.noise) + 1);
+      const V sharp = alone / (alone + 8);
+      V of_user[HIDDEN];
+      for (Index u = 0; u < HIDDEN; u++) {
+        const T *w = network + u * (FEATURES + 3);
+        of_user[u] = bias[u] + w[3] * snr + w[4] * lost + later[u * MORE_FEATURES + 2] * sharp;
+      }
       for (Index bit = 0; bit < bits; bit++) {
         const V llr = plain[bit * regs + r], a = own[bit * regs + r], b = squashed(llr);
         V of_a = splat(network[WEIGHTS - 2]), of_b = splat(network[WEIGHTS - 1]);
         for (Index u = 0; u < HIDDEN; u++) {
           const T *w = network + u * (FEATURES + 3);
           const V sum =
-              bias[u] + w[0] * magnitude(a) + w[1] * magnitude(b) + w[2] * (a * b) + w[3] * snr + w[4] * lost;
+              of_user[u] + w[0] * magnitude(a) + w[1] * magnitude(b) + w[2] * (a * b);
           of_a += w[FEATURES + 1] * at_least(sum, V{}), of_b += w[FEATURES + 2] * at_least(sum, V{});
         }
         const V mixed = 4 * (positive(of_a) * a + positive(of_b) * b),

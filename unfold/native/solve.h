@@ -45,12 +45,13 @@ INLINE void product(const T *a, Index stride, const Lanes<T> *z, Index users, La
 }
 
 // Gauss-Jordan elimination in place. The matrix is positive definite, so it needs no pivoting.
-template <Index USERS, class T> void eliminate(T *a, Index given, Index stride) {
+template <Index USERS, class T> void eliminate(T *a, Index given, Index stride, T *pivots) {
   using V = Lanes<T>;
   const Index users = USERS ? USERS : given, count = registers<T>(users);
   for (Index k = 0; k < users; k++) {
     T *const column = a + k * stride;
     const T reciprocal = 1 / column[2 * k];
+    if (pivots) pivots[2 * k] = column[2 * k];
     V held[registers<T>(USERS) + 1], *const stored = reinterpret_cast<V *>(column),
                                             *const pivot = USERS ? held : stored;
     for (Index r = 0; r < count; r++) pivot[r] = stored[r] *= reciprocal;
@@ -66,8 +67,9 @@ template <Index USERS, class T> void eliminate(T *a, Index given, Index stride) 
   }
 }
 
-template <class T> void invert(T *a, Index users, Index stride) {
-  specialised<T>(users, [&](auto known) { eliminate<known.users>(a, users, stride); });
+// If there are `pivots`, each user's goes to its real entry.
+template <class T> void invert(T *a, Index users, Index stride, T *pivots = nullptr) {
+  specialised<T>(users, [&](auto known) { eliminate<known.users>(a, users, stride, pivots); });
 }
 
 // The bits that an index below `size`, which is at least two, can have.

@@ -95,10 +95,10 @@ template <class T> struct System {
   }
 
   // Writes the inverse of G + diag(load + extra).
-  void loaded_inverse(const V *load, T extra, T *out) const {
+  void loaded_inverse(const V *load, T extra, T *out, V *pivots = nullptr) const {
     memcpy(out, channel.gram, job.users * stride * sizeof(T));
     for (Index j = 0; j < job.users; j++) out[j * (stride + 2)] += entries<T>(load)[2 * j] + extra;
-    invert(out, job.users, stride);
+    invert(out, job.users, stride, entries<T>(pivots));
   }
 
   // Moves a matrix's diagonal to both entries of each user, and leaves zeros.

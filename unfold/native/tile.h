@@ -60,10 +60,13 @@ template <class T> struct Tile {
         copy(channel.gram, channel.stride, gram + lane);
         if (job.metric == GRAM) copy(channel.inverse, channel.stride, inverse + lane);
       }
-      const T scale = channel.scale, axis[2] = {scale, job.axes == 2 ? scale : 0};
+      // A noise variance that is NaN spoils the vector, even for layers that do not read it.
+      const T given = static_cast<const T *>(job.noise_var)[channel.loaded];
+      const T scale = given == given ? channel.scale : given;
+      const T axis[2] = {scale, job.axes == 2 ? scale : 0};
       energy[lane] = scale * channel.match(static_cast<const T *>(job.y) + vector * 2 * job.antennas);
       for (Index i = 0; i < 2 * job.users; i++) b[i][lane] = channel.matched[i] * axis[i & 1];
-      noise_var[lane] = scale * static_cast<const T *>(job.noise_var)[channel.loaded];
+      noise_var[lane] = scale * given;
       rho_unit[lane] = job.rho_in_noise ? job.antennas * noise_var[lane] : scale;
     }
     for (Index j = 0; j < job.users; j++) {

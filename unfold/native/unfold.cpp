@@ -30,7 +30,7 @@ bool within(double value, double low, double high) { return low <= value && valu
 
 bool is_soft(int64_t kernel) { return kernel == SOFT || kernel == SOFT_INVERSE_FREE; }
 size_t table_size(const unfold_schedule &s) { return size_t(s.layers) * (is_soft(s.kernel) ? int(SOFT_COLUMNS) : COLUMNS); }
-size_t network_size(const unfold_schedule &s) { return is_soft(s.kernel) ? SOFT_WEIGHTS : int(WEIGHTS); }
+size_t network_size(const unfold_schedule &s) { return is_soft(s.kernel) ? SOFT_WEIGHTS : int(s.version == 1 ? WEIGHTS : ALL_WEIGHTS); }
 
 // The soft APSM's stages must not go back, since it prepares only those from its first layer's on.
 bool stages_rise(const unfold_schedule &s) {
@@ -41,7 +41,7 @@ bool stages_rise(const unfold_schedule &s) {
 
 bool is_sound(const unfold_schedule &s) {
   const bool searches = s.kernel == SEARCH || s.kernel == STOP;
-  if (s.version != 1 || !s.table || !s.network || !(searches || is_soft(s.kernel) || s.kernel == APSM)) return false;
+  if (!within(s.version, 1, 2) || !s.table || !s.network || !(searches || is_soft(s.kernel) || s.kernel == APSM)) return false;
   if (!within(s.axes, 1, 2) || !within(s.levels, 2, 16) || (s.levels & (s.levels - 1))) return false;
   if (!within(s.layers, 1, 1e5) || !within(s.depth, 0, 1e5) || !within(s.least_depth, 0, 1e5)) return false;
   if (!within(s.restarts, 0, 4096) || !within(s.metric, IDENTITY, s.kernel == APSM ? GRAM : IDENTITY) ||
@@ -64,6 +64,8 @@ Job job_of(const unfold_schedule &s, int antennas, int users) {
   job.least_depth = s.least_depth < s.depth ? s.least_depth : s.depth;
   job.margin = s.margin, job.load = s.load, job.tolerance = s.tolerance;
   job.gate = s.gate, job.offset = s.offset, job.slope = s.slope, job.tail = s.tail;
+  job.table_size = table_size(s);
+  job.network_size = network_size(s);
   return job;
 }
 
@@ -73,7 +75,7 @@ unfold_status checked(const unfold_detector *detector, size_t channels, size_t v
   if (channels > MOST_VECTORS || vectors > MOST_VECTORS / (channels ? channels : 1)) return UNFOLD_BAD_SIZE;
   if (prior && detector->job.kernel != SEARCH && !is_soft(detector->job.kernel)) return UNFOLD_NO_PRIOR;
   for (size_t n = 0; n < channels; n++)
-    if (!(noise_var[n] >= 0)) return UNFOLD_BAD_VALUE;
+    if (noise_var[n] < 0) return UNFOLD_BAD_VALUE;
   for (size_t i = 0; prior && i < channels * vectors * detector->job.users * detector->bits; i++)
     if (isnan(prior[i])) return UNFOLD_BAD_VALUE;
   return UNFOLD_OK;

@@ -13,7 +13,8 @@
  *     llr        [channels][vectors][users][bits], log P(1)/P(0), in the bit order of TS 38.211
  *
  * Only unfold_create allocates, and there is no global state. A detector serves one thread at a time.
- * A vector whose y or h is not finite gets NaN, or zero as int8, and no other vector is affected.
+ * A vector whose y or h is not finite, or whose noise_var is NaN, gets NaN, or zero as int8, and no other
+ * vector is affected. A channel that is too ill-conditioned for float32 is worked in double precision.
  */
 #ifndef UNFOLD_H
 #define UNFOLD_H

@@ -19,7 +19,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
 from unfold.atomic import write_atomically
-from unfold.detectors.calibrated import Calibrated
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
 from unfold.export.checkpoint import checkpoint_bytes, read_checkpoint
@@ -66,7 +66,10 @@ def _quiet() -> Iterator[None]:
 def check_machines(machines: Machines) -> None:
     """Refuse machines that are not there, before any slow work."""
     if machines.num_nodes > 1 and not launched_outside():
-        raise UnfoldError("Several nodes need Slurm or torchrun; or set trainer.num_nodes=1.")
+        raise UnfoldError(
+            f"Several nodes need Slurm or torchrun; start {machines.devices} processes on each of "
+            f"{machines.num_nodes}, or for a new run set trainer.num_nodes=1."
+        )
     _trainer(machines, Path(), 1, {})
 
 
@@ -100,7 +103,7 @@ def export(data: MimoData, folder: Path, backend: str) -> Schedule:
     checkpoint = _read(folder / "best.ckpt")
     schedule = from_document(checkpoint["unfold"]["schedule"])
     detector = build(replace(schedule, calibration=None), backend)  # a resumed fit starts anew
-    if isinstance(detector, Calibrated) and data.settings.soft.channels:
+    if isinstance(detector, ProblemDetector) and data.settings.soft.channels:
         schedule = replace(schedule, llr=None, calibration=calibration_for(detector, data))
         checkpoint["unfold"]["schedule"] = to_document(schedule)
         write_atomically(folder / "best.ckpt", checkpoint_bytes(checkpoint))

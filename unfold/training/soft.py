@@ -9,10 +9,11 @@ from tqdm.auto import tqdm
 
 from unfold.channels.link import Batch
 from unfold.channels.rayleigh import Rayleigh
+from unfold.channels.scattered import Scattered
 from unfold.channels.source import Source
 from unfold.constellation import Constellation
 from unfold.detectors import soft
-from unfold.detectors.calibrated import Calibrated
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.soft import Evidence
 from unfold.errors import UnfoldError
 from unfold.training.curve import fit_curve, fit_llr_curve
@@ -28,6 +29,8 @@ OTHERS = (  # these cost nothing to draw
     Rayleigh(antennas=8, users=4, power_spread_db=10),
     Rayleigh(antenna_correlation=0.9, user_correlation=0.5),
     Rayleigh(antennas=64, users=32, antenna_correlation=0.5),
+    Rayleigh(antennas=16, users=4, user_correlation=0.995),
+    Scattered(antennas=16, users=8, similar_share=0.7),
 )
 Rows = tuple[
     Tensor, Tensor, Tensor, Tensor
@@ -41,7 +44,7 @@ def spanning(source: Source, constellation: Constellation) -> System:
     return System(source, constellation, (low, low + 20))
 
 
-def calibration_for(detector: Calibrated, data: MimoData) -> list[float]:
+def calibration_for(detector: ProblemDetector, data: MimoData) -> list[float]:
     """Return a network for `detector`. Half of the batches are like those of its training."""
     settings, own = data.settings.soft, data.systems
     own = [own[0]._replace(snr_db=settings.snr_db or own[0].snr_db), *own[1:]]
@@ -60,11 +63,12 @@ def calibration_for(detector: Calibrated, data: MimoData) -> list[float]:
                 yield observed(detector, step.batch, torch.Generator().manual_seed(step.seed))
 
     return fit_network(
-        batches(), soft.shipped("oamp") if detector.network is None else detector.network
+        batches(),
+        soft.shipped("oamp") if detector.llr_stage.network is None else detector.llr_stage.network,
     )
 
 
-def _handles(detector: Calibrated, source: Source) -> bool:
+def _handles(detector: ProblemDetector, source: Source) -> bool:
     try:
         detector.check_size(*source.size())
     except UnfoldError:
@@ -73,13 +77,13 @@ def _handles(detector: Calibrated, source: Source) -> bool:
 
 
 @torch.no_grad()
-def observed(detector: Calibrated, batch: Batch, generator: torch.Generator) -> Rows:
+def observed(detector: ProblemDetector, batch: Batch, generator: torch.Generator) -> Rows:
     """Return a row for each bit, and for a tenth of the easy ones. Some batches get a prior."""
     signs, prior = 2.0 * detector.constellation.to_bits(batch.s) - 1, None
     if detector.takes_prior and torch.rand((), generator=generator) < 0.3:
         mean = 8 * torch.rand(len(signs), 1, 1, 1, generator=generator) ** 2
         prior = mean * signs + (2 * mean).sqrt() * torch.randn(signs.shape, generator=generator)
-    evidence, signs = detector.evidence(*batch[:3], prior), signs.flatten()
+    evidence, signs = detector.llr_evidence(*batch[:3], prior), signs.flatten()
     own, plain, features = (
         evidence.own.flatten(),
         evidence.plain.flatten(),
@@ -96,7 +100,10 @@ def fit_network(
 ) -> list[float]:
     """Return the weights of least cross-entropy. Few rows get few steps, and stay near `start`."""
     own, plain, features, weights = (torch.cat(part) for part in zip(*batches, strict=True))
-    network, generator = start.float().clone().requires_grad_(), torch.Generator().manual_seed(0)
+    network, generator = (
+        soft.completed(start).float().clone().requires_grad_(),
+        torch.Generator().manual_seed(0),
+    )
     optimizer, steps = torch.optim.Adam([network]), min(most_steps, len(own) // 400)
     for step in range(steps):
         at = torch.randint(len(own), (4096,), generator=generator)

@@ -54,10 +54,10 @@ class Files(Source):
         _, antennas, users = self.survey().drop_shape
         return antennas, self.pick_users or users
 
-    def name(self) -> str:
+    def model_name(self) -> str:
         return Path(self.path).name
 
-    def caveats(self) -> list[str]:
+    def model_caveats(self) -> list[str]:
         found = self.survey()
         return [*found.doubts, *([SHARED] if self.share_drops else self._overlap(found))]
 

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import Domain
+from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
 
 KNOTS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0)
-DEFAULT = (0.7, 1.3, 2.2, 3.3, 4.5, 6.0, 7.5, 9.0)  # a cautious curve
+DEFAULT = (0.7, 1.3, 2.2, 3.3, 4.5, 6.0, 7.5, 9.0)
+CAUTIOUS = (0.45, 0.8, 1.3, 2.0, 3.0, 4.0, 5.0, 6.0)  # for channels that no curve was fitted on
 
 
 def checked(curve: Sequence[float]) -> tuple[float, ...]:
@@ -22,6 +24,13 @@ def checked(curve: Sequence[float]) -> tuple[float, ...]:
         raise UnfoldError(f"llr must be a list of {len(KNOTS)} values; correct it or remove it.")
     domain = Domain(0, 1000, closed=False)
     return tuple(domain.check(f"llr[{n}]", value) for n, value in enumerate(curve))
+
+
+def exported_curve(schedule: Schedule) -> Sequence[float] | None:
+    """Return the curve for programs that read one from an export."""
+    if schedule.llr is None and "perturbation" in schedule.options:
+        return CAUTIOUS
+    return schedule.llr
 
 
 def calibrate(llr: Tensor, curve: Tensor) -> Tensor:

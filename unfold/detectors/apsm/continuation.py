@@ -10,6 +10,7 @@ from unfold.apsm.sequences import LARGEST
 from unfold.detectors.schedule import Schedule
 from unfold.errors import MAX_LAYERS, one_of, whole_number
 
+CONTINUABLE = ("apsm", "apsm_plus")
 DECAY = 0.9  # of β, as for the paper's APSM-L2
 GROWTH = 1.06  # of ρ, as in the paper
 
@@ -18,7 +19,7 @@ def continued(schedule: Schedule, extra_layers: int) -> Schedule:
     """Return `schedule` with `extra_layers` more layers."""
     if not whole_number("extra_layers", extra_layers, 0, max(MAX_LAYERS - schedule.layers, 0)):
         return schedule
-    one_of("algorithm for extra_layers", schedule.algorithm, ("apsm", "apsm_plus"))
+    one_of("algorithm for extra_layers", schedule.algorithm, CONTINUABLE)
     last = {name: values[-1] for name, values in schedule.values.items()}
     least_rho = 0.5 if schedule.options["rho_unit"] == "noise" else 5e-5
     rho = [min(max(last["rho"], least_rho) * GROWTH, LARGEST)]

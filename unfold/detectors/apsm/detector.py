@@ -11,12 +11,14 @@ from unfold.apsm.sequences import LARGEST, NON_NEGATIVE, Domain, Given, Spec
 from unfold.detectors import soft
 from unfold.detectors.apsm import calibration, fused, layers
 from unfold.detectors.apsm.layers import COLUMNS, Variant
-from unfold.detectors.calibrated import Compiled
+from unfold.detectors.precision import precise_enough
 from unfold.detectors.problem import Problem
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Stabilisers, Unfolded
 from unfold.errors import UnfoldError, one_of, warn
 from unfold.native import library
+from unfold.native.call import Kernel
 
 PAPER_NAMES = {"none": "apsm", "l1": "apsm_l1", "l2": "apsm_l2"}
 PAPER_PERTURBATIONS = {
@@ -26,7 +28,7 @@ PAPER_PERTURBATIONS = {
 }
 
 
-class Apsm(Unfolded, Compiled):
+class Apsm(Unfolded, ProblemDetector):
     """From x = 0, each layer computes
 
         d  = P_S(x) − x
@@ -42,8 +44,6 @@ class Apsm(Unfolded, Compiled):
     """
 
     algorithm = "apsm"
-    kernel = "apsm"
-    inverse_free = True
     domains: ClassVar[Mapping[str, Domain]] = {
         "mu": Domain(0, 2, closed=False),
         "beta": NON_NEGATIVE,
@@ -69,7 +69,8 @@ class Apsm(Unfolded, Compiled):
         self.perturbation = one_of("perturbation", perturbation, PAPER_PERTURBATIONS)
         self.rho_unit = one_of("rho_unit", rho_unit, ("noise", "absolute"))
         self.backend = library.resolve(backend)
-        self.network = soft.shipped(self.algorithm if self.algorithm == "apsm_plus" else "apsm")
+        network = soft.shipped(self.algorithm if self.algorithm == "apsm_plus" else "apsm")
+        self.llr_stage = soft.LlrStage(network, inverse_free=True)
         self.curve = None if llr is None else calibration.checked(llr)
         tolerance = None if tolerance is None else Domain(0, LARGEST).check("tolerance", tolerance)
         self.variant = Variant(self.constellation, rho_unit, tolerance=tolerance)
@@ -105,6 +106,7 @@ class Apsm(Unfolded, Compiled):
         return self._estimate(self.variant, self.layer_table(noise_var), y, h, noise_var)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
+        y, h, noise_var = precise_enough(y, h, noise_var, inverse_free=True)
         table = self.layer_table(noise_var).detach()
         run = fused.trace if self._is_native(self.variant, table, y, h, noise_var) else layers.trace
         return iter(run(self.variant, table, y, h, noise_var))
@@ -119,19 +121,17 @@ class Apsm(Unfolded, Compiled):
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_gain(h)
-        if self.curve is None:
+        if self.curve is None and type(self).max_log_llrs is Apsm.max_log_llrs:
             return super().bit_llrs(y, h, noise_var)
-        curve = noise_var.new_tensor(self.curve)
+        curve = noise_var.new_tensor(self.curve or calibration.DEFAULT)
         return calibration.calibrate(self.max_log_llrs(y, h, noise_var), curve)
 
-    def belief(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        return layers.belief(self.variant, self.kernel_table(problem.b), problem)
+    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        return layers.belief(self.variant, self.layer_table(problem.b).detach(), problem)
 
-    def fields(self, *, soft: bool = False) -> dict[str, float]:
-        return super().fields() | fused.fields(self.variant)
-
-    def kernel_table(self, like: Tensor) -> Tensor:
-        return self.layer_table(like).detach()
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        table = self.layer_table(like).detach()
+        return self._kernel_named("apsm", like, table, **fused.fields(self.variant))
 
     def training_estimate(
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
@@ -166,8 +166,10 @@ class Apsm(Unfolded, Compiled):
                 )
 
     def _estimate(self, variant: Variant, table: Tensor, *inputs: Tensor) -> Tensor:
-        run = fused.estimate if self._is_native(variant, table, *inputs) else layers.estimate
-        return run(variant, table, *inputs)
+        if self._is_native(variant, table, *inputs):
+            return fused.estimate(variant, table, *inputs)
+        y, h, noise_var = precise_enough(*inputs, inverse_free=True)
+        return layers.estimate(variant, table.to(noise_var), y, h, noise_var)
 
     def _is_native(self, variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
         return self.backend == "native" and fused.covers(variant, table, *inputs)

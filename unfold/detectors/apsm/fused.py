@@ -28,11 +28,7 @@ def estimate(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: T
 
 def trace(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
     """Return the estimate after each layer, `[layers, B, V, K]`."""
-    shape = torch.Size((len(table), *y.shape[:2], h.shape[2]))
-    check_memory("The iterates", shape.numel() * y.element_size(), "Use a smaller batch.")
-    iterates = y.new_empty(shape)
-    _run(variant, table, y, h, noise_var, trace=iterates)
-    return iterates
+    return _kernel(variant, table).trace(len(table), y, h, noise_var)
 
 
 def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
@@ -68,7 +64,7 @@ class _Layers(torch.autograd.Function):
 
 def fields(variant: Variant) -> dict[str, float]:
     """Return the numbers that describe a variant to the kernel."""
-    return call.alphabet(variant.constellation) | {
+    return {
         "rho_in_noise": variant.rho_unit == "noise",
         "inertial": variant.plus,
         "tapered": variant.tapered,
@@ -81,4 +77,8 @@ def fields(variant: Variant) -> dict[str, float]:
 
 
 def _run(variant: Variant, table: Tensor, *inputs: Tensor, **extra: Tensor) -> Tensor:
-    return call.run(fields(variant), *inputs, table=table, **extra)
+    return _kernel(variant, table).run(*inputs, **extra)
+
+
+def _kernel(variant: Variant, table: Tensor) -> call.Kernel:
+    return call.Kernel("apsm", variant.constellation, fields(variant), table)

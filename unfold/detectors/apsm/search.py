@@ -13,7 +13,8 @@ from unfold.detectors.apsm.searching import Parts, Searching
 from unfold.detectors.candidates import Candidates
 from unfold.detectors.linear import Linear
 from unfold.detectors.problem import Problem
-from unfold.errors import whole_number
+from unfold.detectors.whitening import readable
+from unfold.errors import warn, whole_number
 
 
 class ApsmSearch(Searching):
@@ -32,7 +33,7 @@ class ApsmSearch(Searching):
     """
 
     algorithm = "apsm_search"
-    kernel = "search"
+    kernel_name = "search"
     takes_prior = True
     scalar_domains: ClassVar[Mapping[str, Domain]] = {
         "load": Domain(1e-3, 1e4),
@@ -47,8 +48,27 @@ class ApsmSearch(Searching):
         super().__init__(modulation, layers, **values)
         self.restarts = whole_number("restarts", restarts, 0, 4096)
 
-    def fields(self, *, soft: bool = False) -> dict[str, float]:
-        return super().fields(soft=soft) | {"restarts": self.restarts}
+    def kernel_settings(self, *, for_llrs: bool = False) -> dict[str, float]:
+        return super().kernel_settings(for_llrs=for_llrs) | {"restarts": self.restarts}
+
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        self._check_system(h)
+        x = super().estimate(y, h, noise_var)
+        _check_noise(y, h, noise_var, x)
+        return x
+
+    def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        self._check_system(h)
+        return super().counted(y, h, noise_var)
+
+    def _check_system(self, h: Tensor) -> None:
+        """No branch takes a third nearest level, which entries that no antenna resolves need."""
+        antennas, users = h.shape[1:]
+        if self.constellation.size > 2 and users > antennas and not torch.compiler.is_compiling():
+            warn(
+                f"With more users than antennas, search has an error floor for "
+                f"{self.constellation.name}; use ml, or kbest with many paths."
+            )
 
     def parts(self, problem: Problem, scalars: Mapping[str, Tensor]) -> Parts:
         linear = Linear.of(problem)
@@ -59,6 +79,23 @@ class ApsmSearch(Searching):
             return (linear.excess(found.best) - start.untried()) / max(1, found.best.shape[-1] / 32)
 
         return Parts(start, _whitened(linear, shift), "identity", surprise)
+
+
+def _check_noise(y: Tensor, h: Tensor, noise_var: Tensor, x: Tensor) -> None:
+    """Warn if a sample of the decisions leaves far less noise than the caller has stated.
+
+    The stop then takes poor candidates for good ones. Short calls are not worth the time.
+    """
+    if y.shape[0] * y.shape[1] < 64 or h.shape[1] < 2 * h.shape[2] or not readable(y):
+        return
+    at = slice(None, None, -(-len(y) // 8))
+    with torch.no_grad():
+        left = torch.baddbmm(y[at, :16], x[at, :16].to(h), h[at].mT, alpha=-1)
+        if (left.abs().square().mean(-1) / noise_var[at, None]).median() < 0.3:
+            warn(
+                "The residuals are over 5 dB below noise_var, which makes search stop on poor "
+                "candidates; pass the true variance of one complex noise sample."
+            )
 
 
 def _whitened(linear: Linear, shift: Tensor) -> Problem:

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -17,12 +17,14 @@ from unfold.detectors import soft
 from unfold.detectors.apsm.layers import COLUMNS, Layers, Variant, clip_signal
 from unfold.detectors.apsm.plus import ApsmPlus
 from unfold.detectors.apsm.walk import Layer, Start, Stop, iterates, walk
-from unfold.detectors.calibrated import Compiled
 from unfold.detectors.candidates import Candidates
+from unfold.detectors.precision import precise_enough
 from unfold.detectors.problem import Problem
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.unfolded import Sequences, Stabilisers, Unfolded
-from unfold.errors import MAX_LAYERS, UnfoldError, check_memory, whole_number
-from unfold.native import call, library
+from unfold.errors import MAX_LAYERS, UnfoldError, whole_number
+from unfold.native import library
+from unfold.native.call import Kernel
 
 EFFORT = Domain(1e-3, 1e3)
 
@@ -37,7 +39,7 @@ class Parts:
     surprise: Callable[[Candidates], Tensor]
 
 
-class Searching(Unfolded, Compiled):
+class Searching(Unfolded, ProblemDetector):
     """APSM-plus layers, `layers` of them in a cycle, whose sliced iterates are polished and kept.
 
     The output is the best candidate, a constellation point. τ is in margins, so one schedule serves
@@ -49,6 +51,8 @@ class Searching(Unfolded, Compiled):
     any_modulation = True
     domains = ApsmPlus.domains
     scalar_domains: ClassVar[Mapping[str, Domain]]
+    kernel_name: ClassVar[str]
+    inverse_free: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -70,7 +74,7 @@ class Searching(Unfolded, Compiled):
         soft_layers = whole_number("soft_layers", soft_layers, 0, MAX_LAYERS)
         self.soft_layers = min(math.ceil(soft_layers * self.effort), MAX_LAYERS)
         self.backend = library.resolve(backend)
-        self.network = soft.shipped(self.kernel)
+        self.llr_stage = soft.LlrStage(soft.shipped(self.kernel_name), self.inverse_free)
         self.scalars = Sequences(
             {
                 name: LayerSequence(name, _single(name, given[name], domain), domain, 1)
@@ -85,24 +89,21 @@ class Searching(Unfolded, Compiled):
     def parts(self, problem: Problem, scalars: Mapping[str, Tensor]) -> Parts:
         """Return the pieces of the walk."""
 
-    def belief(self, problem: Problem) -> tuple[Tensor, Tensor]:
+    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         found = Candidates(problem, self.constellation)
         deque(self._walk(found), maxlen=0)
         found.add(found.best)
         return found.best, found.logits()
 
-    def decide(self, problem: Problem) -> Tensor:
+    def real_estimate(self, problem: Problem) -> Tensor:
         return self._counted(problem)[0]
 
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        if self.is_native(y, h, noise_var):
-            counts, table = (
-                torch.empty(*y.shape[:2], 2, dtype=torch.int32),
-                self.kernel_table(noise_var),
-            )
-            x = call.run(self.fields(), y, h, noise_var, table=table, counts=counts)
+        if kernel := self._serving_kernel(y, h, noise_var):
+            counts = torch.empty(*y.shape[:2], 2, dtype=torch.int32)
+            x = kernel.run(y, h, noise_var, counts=counts)
         else:
-            real, counts = self._counted(Problem.of(y, h, noise_var, self.constellation))
+            real, counts = self._counted(self._problem_of(y, h, noise_var))
             x = self.constellation.to_complex(real)
         return x, {"layers": counts[..., 0], "restarts": counts[..., 1]}
 
@@ -125,17 +126,15 @@ class Searching(Unfolded, Compiled):
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         """Yield the best candidate after each layer, until the last vector has stopped."""
+        y, h, noise_var = precise_enough(y, h, noise_var, inverse_free=self.inverse_free)
         x, counts = self.counted(y, h, noise_var)
         if not (depth := int(counts["layers"].max())):
             return iter([x])
-        if not self.is_native(y, h, noise_var):
-            problem = Problem.of(y, h, noise_var, self.constellation)
-            found = Candidates(problem, self.constellation, listing=False)
-            return (self.constellation.to_complex(found.best) for _ in self._walk(found))
-        check_memory("The iterates", depth * x.numel() * x.element_size(), "Use a smaller batch.")
-        trace, table = x.new_empty(depth, *x.shape), self.kernel_table(noise_var)
-        call.run(self.fields() | {"depth": depth}, y, h, noise_var, table=table, trace=trace)
-        return iter(trace.unbind())
+        if kernel := self._serving_kernel(y, h, noise_var):
+            kernel = replace(kernel, settings={**kernel.settings, "depth": depth})
+            return iter(kernel.trace(depth, y, h, noise_var).unbind())
+        found = Candidates(self._problem_of(y, h, noise_var), self.constellation, listing=False)
+        return (self.constellation.to_complex(found.best) for _ in self._walk(found))
 
     def training_estimate(
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
@@ -149,17 +148,19 @@ class Searching(Unfolded, Compiled):
         x = next(itertools.islice(steps, self.layers - 1, None))
         return self.constellation.to_complex(x + 0 * sum(scalars.values()))
 
-    def option(self, name: str) -> Any:
-        return self._settings()[name] if name in self.scalar_domains else super().option(name)
+    def __getattr__(self, name: str) -> Any:
+        """A schedule holds each learned number as an option."""
+        return self._settings()[name] if name in self.scalar_domains else super().__getattr__(name)
 
-    def fields(self, *, soft: bool = False) -> dict[str, float]:
-        least = min(self.soft_layers, self.max_layers) if soft else 0
-        limits = {"gate": -1e30, "depth": self.max_layers, "least_depth": least}
-        return super().fields() | limits | self._settings()
+    def kernel_settings(self, *, for_llrs: bool = False) -> dict[str, float]:
+        """Return the numbers of the stop and the start."""
+        least = min(self.soft_layers, self.max_layers) if for_llrs else 0
+        return {"gate": -1e30, "depth": self.max_layers, "least_depth": least} | self._settings()
 
-    def kernel_table(self, like: Tensor) -> Tensor:
-        table = (self._frozen or self._values())[0].to(like)
-        return table * self._units(like)
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        table = (self._frozen or self._values())[0].to(like) * self._units(like)
+        settings = self.kernel_settings(for_llrs=for_llrs)
+        return self._kernel_named(self.kernel_name, like, table, **settings)
 
     def _scalars(self, like: Tensor) -> dict[str, Tensor]:
         """Return the numbers with `effort` in them: ln(1 + n) becomes ln((1 + n) / effort)."""
@@ -195,7 +196,7 @@ class Searching(Unfolded, Compiled):
 
     def _walk(self, found: Candidates, parts: Parts | None = None) -> Iterator[Tensor]:
         parts = parts or self.parts(found.problem, self._scalars(found.best))
-        fields = self.fields(soft=found.listing)
+        fields = self.kernel_settings(for_llrs=found.listing)
         thresholds = fields["gate"], fields["offset"], fields["slope"]
         stop = Stop(parts.surprise, *thresholds, int(fields["least_depth"]), self.max_layers)
         return walk(parts.start, self._layer(parts), self._table(found.best), found, stop)

@@ -21,7 +21,7 @@ class ApsmStop(Searching):
     """
 
     algorithm = "apsm_stop"
-    kernel = "stop"
+    kernel_name = "stop"
     inverse_free = True
     scalar_domains: ClassVar[Mapping[str, Domain]] = {
         "offset": Domain(-20, 20),

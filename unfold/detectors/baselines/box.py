@@ -26,7 +26,7 @@ class Box(GaussianDetector):
     def __init__(self, modulation: str, tolerance: float = 1e-7) -> None:
         super().__init__(modulation)
         self.tolerance = POSITIVE.check("tolerance", tolerance)
-        self.network = soft.shipped("box")
+        self.llr_stage.network = soft.shipped("box")
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         x = self._solve(problem.gram.detach().double(), problem.b.detach().double())

@@ -3,36 +3,36 @@
 from collections import deque
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
 from unfold.detectors import soft
-from unfold.detectors.calibrated import Compiled
 from unfold.detectors.linear import Linear, gaussian_prior
+from unfold.detectors.precision import precise_enough
 from unfold.detectors.problem import Problem
-from unfold.errors import MAX_LAYERS, check_memory, whole_number
-from unfold.native import call, library
+from unfold.detectors.problem_detector import ProblemDetector
+from unfold.errors import MAX_LAYERS, whole_number
+from unfold.native import library
+from unfold.native.call import Kernel
 
 FIRST = 0.4  # of the prior's precision, for the first factors; the best on validation drops
 STEP = 0.1  # towards the new factor; Sionna's damping of 0.9
 SHARPEST = 1000  # an entry's variance falls to at most this many times below its cavity's
 
 
-class Ep(Compiled):
+class Ep(ProblemDetector):
     """Each entry has a Gaussian factor, a load and a pull, which stands in for its levels.
 
     A layer solves for all entries, which takes an inverse for each vector. It then moves each
     factor towards the one that gives the entry the mean and the variance that its levels give it.
     """
 
-    kernel = "ep"
     takes_prior = True
 
     def __init__(self, modulation: str, layers: int = 10, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
         self.backend = library.resolve(backend)
-        self.network = soft.shipped("ep")
+        self.llr_stage.network = soft.shipped("ep")
 
     def iterate(self, shared: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the decision and the logits of each layer."""
@@ -50,17 +50,15 @@ class Ep(Compiled):
             load = load + step * (total - linear.precision - load)
             pull = pull + step * (total * mean - linear.evidence - pull)
 
-    def belief(self, problem: Problem) -> tuple[Tensor, Tensor]:
+    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return deque(self.iterate(problem), maxlen=1)[0]
 
-    def fields(self, *, soft: bool = False) -> dict[str, float]:
-        return super().fields() | {"layers": self.layers}
-
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        if not self.is_native(y, h, noise_var):
-            layers = self.iterate(Problem.of(y, h, noise_var, self.constellation))
-            return (self.constellation.to_complex(x) for x, _ in layers)
-        shape = torch.Size((self.layers, *y.shape[:2], h.shape[2]))
-        check_memory("The iterates", shape.numel() * y.element_size(), "Use a smaller batch.")
-        call.run(self.fields(), y, h, noise_var, trace=(iterates := y.new_empty(shape)))
-        return iter(iterates.unbind())
+        y, h, noise_var = precise_enough(y, h, noise_var)
+        if kernel := self._serving_kernel(y, h, noise_var):
+            return iter(kernel.trace(self.layers, y, h, noise_var).unbind())
+        layers = self.iterate(self._problem_of(y, h, noise_var))
+        return (self.constellation.to_complex(x) for x, _ in layers)
+
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        return self._kernel_named("ep", like, layers=self.layers)

@@ -4,30 +4,30 @@ import torch
 from torch import Tensor
 
 from unfold.detectors import soft
-from unfold.detectors.calibrated import Compiled
 from unfold.detectors.candidates import Candidates
 from unfold.detectors.factor import sorted_steps
 from unfold.detectors.linear import Linear
 from unfold.detectors.problem import Problem
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import check_memory, whole_number
 from unfold.native import library
+from unfold.native.call import Kernel
 
 
-class KBest(Compiled):
+class KBest(ProblemDetector):
     """Keeps the `k` best of all children at each real entry.
 
     Each step takes the Gaussian prior out of the cost again, so a whole path costs ‖Hs − y‖² up to
     a constant, and with enough paths this is maximum likelihood.
     """
 
-    kernel = "kbest"
     takes_prior = True
 
     def __init__(self, modulation: str, k: int = 64, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.k = whole_number("k", k, 1, 2**16)
         self.backend = library.resolve(backend)
-        self.network = soft.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
+        self.llr_stage.network = soft.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
 
     def paths(self, problem: Problem) -> Tensor:
         """Return the survivors, best first, `[B, V, paths, D]`."""
@@ -53,10 +53,10 @@ class KBest(Compiled):
         return self.constellation.nearest(x)
 
     @torch.no_grad()
-    def decide(self, problem: Problem) -> Tensor:
+    def real_estimate(self, problem: Problem) -> Tensor:
         return self.paths(problem)[:, :, 0]
 
-    def belief(self, problem: Problem) -> tuple[Tensor, Tensor]:
+    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
             paths = self.paths(problem).unbind(2)
         candidates = Candidates(problem, self.constellation)
@@ -64,5 +64,5 @@ class KBest(Compiled):
             candidates.add(path)
         return paths[0], candidates.logits()
 
-    def fields(self, *, soft: bool = False) -> dict[str, float]:
-        return super().fields() | {"paths": self.k}
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        return self._kernel_named("kbest", like, paths=self.k)

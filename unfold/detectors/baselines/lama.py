@@ -21,7 +21,7 @@ class Lama(GaussianDetector):
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
-        self.network = soft.shipped("lama")
+        self.llr_stage.network = soft.shipped("lama")
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         load = problem.b.shape[-1] / (2 * problem.antennas)

@@ -5,11 +5,15 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfold.detectors.calibrated import Compiled
+from unfold.detectors.base import NO_PRIOR
 from unfold.detectors.gaussian import GaussianDetector
 from unfold.detectors.linear import Linear
+from unfold.detectors.precision import precise_enough
 from unfold.detectors.problem import Problem, scaled_gram
+from unfold.detectors.problem_detector import ProblemDetector
+from unfold.errors import UnfoldError
 from unfold.native import library
+from unfold.native.call import Kernel
 
 
 def unbiased(problem: Problem, axes: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -19,13 +23,12 @@ def unbiased(problem: Problem, axes: int) -> tuple[Tensor, Tensor, Tensor]:
     return linear.mean / gain, linear.load / (linear.precision + linear.load) / gain / axes, gain
 
 
-class Lmmse(Compiled, GaussianDetector):
+class Lmmse(GaussianDetector):
     """x = diag(α) (G + σ²I)⁻¹ b, where α gives every user a gain of one.
 
     Its LLRs use the exact error variance and need no calibration. With a prior it is MMSE-PIC.
     """
 
-    kernel = "lmmse"
     takes_prior = True
 
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
@@ -35,15 +38,31 @@ class Lmmse(Compiled, GaussianDetector):
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         yield unbiased(problem, self.constellation.axes)[:2]
 
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        return self._kernel_named("lmmse", like)
+
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        return self.extrinsic(y, h, noise_var, None)
+        kind = GaussianDetector if self._has_own_layers() else ProblemDetector
+        return kind.bit_llrs(self, y, h, noise_var)
+
+    def extrinsic_llrs(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        if self._has_own_layers():
+            raise UnfoldError(f"{type(self).__name__} has its own iterate, which {NO_PRIOR}.")
+        return super().extrinsic_llrs(y, h, noise_var, prior)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        yield self.estimate(y, h, noise_var)
+        if self._has_own_layers():
+            return super().trace(y, h, noise_var)
+        return iter([self.estimate(y, h, noise_var)])
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        if self.constellation.axes == 1 or self.is_native(y, h, noise_var):
+        if self._has_own_layers():
             return super().estimate(y, h, noise_var)
+        if self.constellation.axes == 1 or self._serving_kernel(y, h, noise_var):
+            return ProblemDetector.estimate(self, y, h, noise_var)
+        y, h, noise_var = precise_enough(y, h, noise_var)
         # The complex K × K system is half the work of the real 2K × 2K one.
         gram, scale = scaled_gram(h)
         eps = torch.finfo(scale.dtype).eps
@@ -53,6 +72,10 @@ class Lmmse(Compiled, GaussianDetector):
         gain = 1 - load * inverse.real.diagonal(dim1=1, dim2=2)[:, None]
         return (y @ h.conj() * scale) @ inverse.mT / gain.clamp_min(eps)
 
+    def _has_own_layers(self) -> bool:
+        """The kernel and the other short cuts know nothing of a subclass's `iterate`."""
+        return type(self).iterate is not Lmmse.iterate
+
 
 class BiasedLmmse(Lmmse):
     """x = (G + σ²I)⁻¹ b, in torch. Its LLRs allow for the bias, so they equal those of `Lmmse`."""
@@ -60,5 +83,5 @@ class BiasedLmmse(Lmmse):
     takes_prior = False
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        problem = Problem.of(y, h, noise_var, self.constellation)
+        problem = self._problem_of(y, h, noise_var)
         return self.constellation.to_complex(Linear.of(problem).mean)

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.base import Detector
+from unfold.detectors.precision import precise_enough
 from unfold.detectors.problem import Problem
 from unfold.errors import UnfoldError, warn, whole_number
-from unfold.native import call, library
+from unfold.native import library
+from unfold.native.call import Kernel
 
 MAX_BITS = 16
 LOAD = 0.25  # in σ². Any load gives the same answer; this took the least time on validation drops
@@ -49,8 +51,8 @@ class MaximumLikelihood(Detector):
         )
         over = torch.zeros(*y.shape[:2], 2, dtype=torch.int32)
         if self.backend == "native":
-            fields = {"kernel": library.KERNELS.index("sphere"), "depth": self.budget, "load": LOAD}
-            x = call.run(fields | call.alphabet(self.constellation), *inputs, counts=over)
+            kernel = Kernel("sphere", self.constellation, {"depth": self.budget, "load": LOAD})
+            x = kernel.run(*inputs, counts=over)
         else:
             problem = Problem.of(*inputs, self.constellation)
             best = self._exhaustive(problem, exact=False).argmax(-1).double()
@@ -59,7 +61,7 @@ class MaximumLikelihood(Detector):
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_exhaustive("For LLRs, ml", h.shape[2])
-        problem = Problem.of(y, h, noise_var, self.constellation)
+        problem = Problem.of(*precise_enough(y, h, noise_var), self.constellation)
         return self.constellation.llr(self._exhaustive(problem, exact=True))
 
     def _exhaustive(self, shared: Problem, *, exact: bool) -> Tensor:

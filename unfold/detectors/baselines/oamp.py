@@ -56,7 +56,7 @@ class Oamp(GaussianDetector):
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
-        self.network = soft.shipped(self.name)
+        self.llr_stage.network = soft.shipped(self.name)
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         step, x = LinearStep(problem), torch.zeros_like(problem.b)

@@ -3,28 +3,32 @@
 import torch
 from torch import Tensor
 
-from unfold.detectors.calibrated import Compiled
 from unfold.detectors.linear import Linear
 from unfold.detectors.problem import Problem
+from unfold.detectors.problem_detector import ProblemDetector
 from unfold.native import library
+from unfold.native.call import Kernel
 
 
-class ZeroForcing(Compiled):
+class ZeroForcing(ProblemDetector):
     """x = G⁻¹ b, with a load at the level of rounding, so that a singular G gives finite values.
 
     Its error is Gaussian, so with N ≥ K its LLRs are exact for each entry and need no calibration.
     """
 
-    kernel = "zf"
-
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.backend = library.resolve(backend)
+        self.llr_stage.linear = _unloaded
 
-    def linear(self, problem: Problem) -> Linear:
-        none = torch.zeros_like(problem.diagonal)
-        return Linear.of(problem, (problem.resolvable(none), none))
-
-    def belief(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        linear = self.linear(problem)
+    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        linear = _unloaded(problem)
         return linear.unbiased, linear.logits(self.constellation)
+
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        return self._kernel_named("zf", like)
+
+
+def _unloaded(problem: Problem) -> Linear:
+    none = torch.zeros_like(problem.diagonal)
+    return Linear.of(problem, (problem.resolvable(none), none))

@@ -55,7 +55,7 @@ template <class T> struct Apsm {
         least = examine(least), examined = true;
       output = job.best_every && examined ? best : x;
       if (job.trace) tile.write(output, static_cast<T *>(job.trace) + n * array);
-      if (last) break;
+      if (last || (n % 256 == 255 && interrupted(job.watch))) break;
     }
     if (job.x) tile.write(output, static_cast<T *>(job.x) + member * array);
     if (listing) write_soft(output);

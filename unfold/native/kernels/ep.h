@@ -42,7 +42,7 @@ template <class T> struct Ep {
     for (Index i = 0; i < size; i++) load[i] = noise * T(job.axes), pull[i] = V{};
     if (job.prior) take_prior(noise);
     for (Index i = 0; i < size; i++) load[i] *= FIRST, pull[i] *= FIRST;
-    for (Index n = 0; n < job.layers; n++) {
+    for (Index n = 0; n < job.layers && !interrupted(job.watch); n++) {
       for (Index i = 0; i < size; i++) load[i] = at_least(load[i], floor);
       if (tile.shared) marginals(tile.gram);
       else marginals(reinterpret_cast<const V *>(tile.gram));

@@ -197,7 +197,7 @@ template <class T> struct KBest {
   void run(Index task) {
     in.each_group(task, [&](Index count) {
       factor.update(), tree.update();
-      for (const Received<T> *each = in.received; each < in.received + count; each++) {
+      for (const Received<T> *each = in.received; each < in.received + count && !interrupted(in.job.watch); each++) {
         tree.read(tree.search(*each), s);
         in.system.write(*each, s, in.job.x);
         if (!in.soft.wanted()) continue;

@@ -163,7 +163,7 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
       start.template restart<USERS>(received, lane, n == 0, candidates);
       if (job.trace && n) record(received, n - 1);
       T due = patience(surprise());
-      if (!(n < due)) return n;
+      if (!(n < due) || (n && interrupted(job.watch))) return n;
       if (n == 0)
         quadratic = cost.cost(received), start.origin(candidates, x), start.origin(candidates, previous);
       const T *c = static_cast<const T *>(job.table);

@@ -31,7 +31,7 @@ template <class T> struct Sphere {
   void run(Index task) {
     in.each_group(task, [&](Index count) {
       factor.update(), tree.update();
-      for (const Received<T> *each = in.received; each < in.received + count; each++) {
+      for (const Received<T> *each = in.received; each < in.received + count && !interrupted(in.job.watch); each++) {
         const bool finished = detect(*each);
         in.system.write(*each, s, in.job.x);
         if (in.job.counts) in.job.counts[2 * each->index] = !finished;
@@ -65,6 +65,7 @@ template <class T> struct Sphere {
     Index t = 0;
     costs[0] = 0, enter(0, entries<T>(states)[0]);
     while (budget-- > 0) {
+      if (budget % 4096 == 4095 && interrupted(in.job.watch)) break;
       const T *const state = entries<T>(states + t * regs), level = zigzags[t].level,
                      error = level - state[t];
       const T cost = costs[t] + factor.weight[t] * error * error + load * (top - level * level);

@@ -6,10 +6,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfold.apsm.sequences import POSITIVE, REAL, Domain, LearnedArray
+from unfold.apsm.sequences import NON_NEGATIVE, POSITIVE, REAL, Domain, LearnedArray
+from unfold.detectors.apsm.layers import clip_signal
 from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_load
 from unfold.detectors.apsm.soft.readout import Belief, starting_network
+from unfold.detectors.precision import precise_enough
 from unfold.detectors.prior import LARGEST_LLR, level_logits
 from unfold.detectors.problem import Problem
 from unfold.detectors.unfolded import Unfolded
@@ -59,12 +61,14 @@ class ApsmSoft(Unfolded):
         switch: int = 3,
         loads: Sequence[float] | None = None,
         readout: Sequence[float] | None = None,
+        signal_clip: float = 0,
         backend: str = "auto",
         **sequences: Any,
     ) -> None:
         super().__init__(modulation, layers, **sequences)
         self.metric = one_of("metric", metric, ("gram", "diagonal"))
         self.switch = whole_number("switch", switch, 0, MAX_LAYERS)
+        self.signal_clip = NON_NEGATIVE.check("signal_clip", signal_clip)
         self.backend = library.resolve(backend)
         self.inverse_free = self.metric == "diagonal"
         first_loads = torch.tensor(FIRST_LOADS, dtype=torch.float64).flatten()
@@ -77,29 +81,30 @@ class ApsmSoft(Unfolded):
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_channels(h)
         if self._is_native(y, h, noise_var):
-            return call.detect(self.fields(), y, h, noise_var, *self.kernel_arrays(noise_var))
-        problem = Problem.of(y, h, noise_var, self.constellation)
+            return self.native_kernel(noise_var).estimate(y, h, noise_var)
+        problem = self._problem_of(y, h, noise_var)
         return self.constellation.to_complex(self._belief(problem).estimate(self.constellation))
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        return self.extrinsic(y, h, noise_var, None)
+        return self.extrinsic_llrs(y, h, noise_var, None)
 
-    def extrinsic(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+    def extrinsic_llrs(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
+    ) -> Tensor:
         self._check_channels(h)
         constellation = self.constellation
         if self._is_native(y, h, noise_var, prior):
-            arrays = (y, h, noise_var, *self.kernel_arrays(noise_var), prior)
-            return call.detect(self.fields(), *arrays, bits=constellation.bits)
-        problem = Problem.of(y, h, noise_var, constellation)
+            return self.native_kernel(noise_var).llrs(y, h, noise_var, prior)
+        problem = self._problem_of(y, h, noise_var)
         if prior is None:
             return self._belief(problem).llr(constellation, None, 0)
-        prior = prior.clamp(-LARGEST_LLR, LARGEST_LLR)
+        prior = prior.to(problem.b).clamp(-LARGEST_LLR, LARGEST_LLR)
         logits = level_logits(prior, constellation).movedim(-1, 0).contiguous()
         return self._belief(problem, logits).llr(constellation, logits, prior)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         """Yield the iterates, and in the place of the last, the estimate."""
-        problem = Problem.of(y, h, noise_var, self.constellation)
+        problem = self._problem_of(y, h, noise_var)
         iterates = self._iterates(problem, *self._start(problem), None)
         for _, (state, _) in zip(range(self.layers - 1), iterates, strict=False):
             yield self.constellation.to_complex(state.x * self.constellation.margin)
@@ -108,10 +113,9 @@ class ApsmSoft(Unfolded):
     def untrained(self, layers: int) -> "ApsmSoft":
         return self.at_start()
 
-    def fields(self, *, soft: bool = False) -> dict[str, float]:
-        """Return the numbers that the kernel needs."""
-        kernel = library.KERNELS.index("soft_inverse_free" if self.inverse_free else "soft")
-        return {"kernel": kernel, **call.alphabet(self.constellation)}
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> call.Kernel:
+        name = "soft_inverse_free" if self.inverse_free else "soft"
+        return call.Kernel(name, self.constellation, {}, *self.kernel_arrays(like))
 
     def kernel_arrays(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return the table, with each layer's stage as a last column; and all other weights."""
@@ -120,6 +124,10 @@ class ApsmSoft(Unfolded):
         stage = torch.arange(self.layers, device=like.device)[:, None] >= self.switch
         table = torch.cat([self._table(like), stage], 1)
         return table.detach(), torch.cat([self.loads(like), self.readout(like)]).detach()
+
+    def _problem_of(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Problem:
+        inputs = precise_enough(y, h, noise_var, inverse_free=self.inverse_free)
+        return Problem.of(*inputs, self.constellation)
 
     def _table(self, like: Tensor) -> Tensor:
         table = self.table(like)
@@ -157,6 +165,8 @@ class ApsmSoft(Unfolded):
                 load = learned_load(problem, self.constellation, traits, weights)
                 metric = Metric.loaded(problem, self.constellation, load)
             state = layer(state, values, metric, self.constellation, prior)
+            if self.signal_clip:
+                state = State(*(clip_signal(x, self.signal_clip) for x in vars(state).values()))
             yield state, metric
 
     def _belief(self, problem: Problem, prior: Tensor | None = None) -> Belief:

@@ -128,6 +128,7 @@ template <class T> struct SoftApsm {
       next_prior.advance();
       output.advance();
       group.step(metric, values, layer == 0);
+      if (layer % 64 == 63 && interrupted(job.watch)) return;
     }
   }
 

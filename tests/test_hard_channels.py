@@ -1,0 +1,104 @@
+"""Channels far from the usual ones: similar users, unequal powers, few antennas, high SNR."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from problems import MODULATIONS, information, problem, ser
+
+import unfold
+from unfold.errors import UnfoldWarning
+from unfold.export.reading import shipped
+
+pytestmark = pytest.mark.filterwarnings("ignore:With more users than antennas")
+
+
+@functools.cache
+def build(name, modulation="16qam", backend="auto"):
+    kind = unfold.load if name in shipped() else unfold.detector
+    return kind(name, modulation=modulation, backend=backend)
+
+
+def with_gains(data, gains):
+    y, h, noise_var, s = data
+    return y + s @ (h * gains - h).mT, h * gains, noise_var, s
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_no_detector_for_any_system_falls_below_lmmse(seed):
+    rng, modulation = np.random.default_rng(seed), MODULATIONS[seed % 5]
+    k = int(rng.choice([2, 2, 3, 4, 8, 16]))
+    sizes = {"b": 1600 // k, "v": 4, "k": k, "n": max(1, int(k * rng.choice([0.5, 1, 2, 8])))}
+    correlation = rng.choice([0, 0.9, 0.99, 0.999, 0.9999])
+    snr_db = rng.uniform(-5, 45)
+    data = problem(
+        modulation, **sizes, snr_db=snr_db, seed=seed, correlation=correlation, double=False
+    )
+    gains = 10 ** (rng.choice([0, 10, 30]) * rng.uniform(-0.5, 0.5, k) / 20)
+    data = with_gains(data, torch.tensor(gains).float())
+    least, exact = information(build("lmmse", modulation), *data) - 0.01, build("ml", modulation)
+    most = information(exact, *data) + 0.005 if k * exact.constellation.bits <= 12 else 1
+    for name in ("soft", "search", "kbest", "ep"):
+        assert least < information(build(name, modulation), *data) <= most, name
+
+
+@pytest.mark.parametrize("name", ["search", "kbest"])
+@pytest.mark.parametrize(
+    ("modulation", "snr_db", "correlation", "share"),
+    [("16qam", 15, 0.999, 0), ("256qam", 20, 0.8, 0.8)],
+)
+def test_two_users_gain_on_lmmse_as_enumeration_does(name, modulation, snr_db, correlation, share):
+    n = 16
+    data = problem(modulation, b=500, v=2, n=n, k=2, snr_db=snr_db, correlation=correlation)
+    linear, ours = (information(build(x, modulation), *data) for x in ("lmmse", name))
+    assert ours - (exact := enumerated(modulation, n, snr_db, correlation)) < 0.005
+    assert ours - linear > share * (exact - linear)
+
+
+@functools.cache
+def enumerated(modulation, n, snr_db, correlation):
+    data = problem(modulation, b=500, v=2, n=n, k=2, snr_db=snr_db, correlation=correlation)
+    return information(build("ml", modulation), *data)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("name", ["zf", "lmmse", "sic", "ep", "kbest", "search", "soft", "oamp"])
+@pytest.mark.parametrize("case", ["one strong user", "K > N"])
+def test_single_precision_is_as_good_as_double(case, name, backend):
+    if case == "K > N":
+        data = problem(b=10, v=2, n=8, k=10, snr_db=48, double=False)
+    else:
+        data = problem(b=20, v=4, n=16, k=4, snr_db=14, double=False)
+        data = with_gains(data, torch.tensor([3162.0, 1, 1, 1]))
+    wide = [x.to(torch.promote_types(x.dtype, torch.float64)) for x in data]
+    detector = build(name, backend=backend)
+    assert detector(*data[:3]).dtype == torch.complex64
+    assert detector.llr(*data[:3]).dtype == torch.float32
+    assert ser(detector, *data) <= ser(detector, *wide) + 0.005
+    assert information(detector, *data) > information(detector, *wide) - 0.005
+
+
+@pytest.mark.parametrize(("jammer_db", "dtype"), [(60, torch.complex64), (90, torch.complex128)])
+def test_a_jammer_is_whitened(jammer_db, dtype):
+    y, h, noise_var, s = problem(b=30, v=4, n=16, k=4, snr_db=20, double=False)
+    jammer = problem(b=30, n=16, k=1, seed=1)[1] * 4 * 10 ** (jammer_db / 20)
+    jammer = jammer * noise_var[:, None, None].sqrt()
+    cov = jammer @ jammer.mH + noise_var[:, None, None] * torch.eye(16)
+    x = build("lmmse")(y + jammer.mT.to(y), h, noise_cov=cov.to(dtype))
+    assert not build("lmmse").constellation.wrong(x, s).any()
+
+
+def test_a_covariance_that_rounding_has_spoilt_is_warned_of():
+    y, h, _, _ = problem(n=16, double=False)
+    jammer = problem(n=16, k=1, seed=1, double=False)[1] * 1e5
+    with pytest.warns(UnfoldWarning, match="complex128"):
+        assert build("lmmse")(y, h, noise_cov=jammer @ jammer.mH + torch.eye(16)).isfinite().all()
+
+
+def test_search_warns_of_too_few_antennas_and_of_a_noise_var_that_is_too_high():
+    with pytest.warns(UnfoldWarning, match="more users than antennas.*use ml"):
+        build("search")(*problem(n=4, k=8, snr_db=40)[:3])
+    y, h, noise_var, _ = problem(b=20, v=4, n=32, k=8)
+    with pytest.warns(UnfoldWarning, match="below noise_var"):
+        build("search")(y, h, 10 * noise_var)

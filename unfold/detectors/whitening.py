@@ -1,0 +1,87 @@
+"""Check the noise of each channel, and make it white."""
+
+import torch
+from torch import Tensor
+
+from unfold.errors import UnfoldError, warn
+
+SINGLE_EPS = torch.finfo(torch.float32).eps
+LEAST_PIVOT = 1e-3  # of a covariance with a unit diagonal, for float32 to factorise it
+NOT_DEFINITE = "The noise covariance is not positive definite; add thermal noise to it."
+
+
+def readable(x: Tensor) -> bool:
+    """Tell whether to look at values. That would stall an accelerator or break a compiled graph."""
+    return x.is_cpu and not torch.compiler.is_compiling()
+
+
+def white(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `y`, `h` and `noise_var`, given `noise` as `[B]`, `[B, N]` or `[B, N, N]`.
+
+    The noise becomes white at its mean variance, so white noise changes nothing. Where it is NaN,
+    so is `y`, which spoils that channel's vectors in every detector, and no others.
+    """
+    if noise.ndim == 1 and readable(noise) and (noise >= 0).all():
+        return y, h, noise
+    unknown = noise.isnan().reshape(len(noise), *noise.shape[1:], 1).flatten(1).any(1)
+    if not readable(noise) or unknown.any():
+        plain = torch.eye(h.shape[1], device=h.device) if noise.ndim == 3 else 1
+        noise = torch.where(unknown.view(-1, *[1] * (noise.ndim - 1)), plain, noise)
+        y = torch.where(unknown[:, None, None], torch.nan, y)
+    if noise.ndim == 1:
+        if readable(noise) and (noise < 0).any():
+            raise UnfoldError("noise_var is negative; pass the noise variance, not decibels.")
+        return y, h, noise
+    variances = noise if noise.ndim == 2 else noise.diagonal(dim1=1, dim2=2).real
+    if readable(noise) and not (variances > 0).all():
+        raise UnfoldError(NOT_DEFINITE)
+    variances = variances.to(h.real.dtype)
+    mean = variances.mean(1)
+    weights = (mean[:, None] / variances).sqrt()
+    y, h = y * weights[:, None], h * weights[..., None]
+    if noise.ndim == 2 or (
+        readable(noise) and not noise.requires_grad and noise.count_nonzero() == variances.numel()
+    ):
+        return y, h, mean
+    root = _root(noise, h.dtype)
+    both = torch.cat([y.mT, h], 2).to(root.dtype)
+    both = torch.linalg.solve_triangular(root, both, upper=False).to(h.dtype)
+    return both[..., : y.shape[1]].mT, both[..., y.shape[1] :], mean
+
+
+def _root(covariance: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the Cholesky factor of the correlations; with a jammer, in complex128."""
+
+    def correlations(kind: torch.dtype) -> Tensor:
+        matrix = covariance.to(kind)
+        weights = matrix.diagonal(dim1=1, dim2=2).real.rsqrt()
+        return matrix * (weights[:, None] * weights[..., None])
+
+    def factor(matrix: Tensor) -> tuple[Tensor, Tensor]:
+        root, failed = torch.linalg.cholesky_ex(matrix)
+        least = root.detach().diagonal(dim1=1, dim2=2).real.square().amin(1)
+        return root, least.masked_fill(failed != 0, 0)
+
+    root, least = factor(matrix := correlations(dtype))
+    if not readable(covariance):
+        return root
+    if ((matrix - matrix.mH).abs() > 1e-3).any():
+        raise UnfoldError("The noise covariance is not Hermitian; pass E[w wᴴ].")
+    if (least > LEAST_PIVOT).all():
+        return root
+    root, least = factor(matrix := correlations(torch.complex128))
+    rounding = SINGLE_EPS * matrix.shape[1] ** 0.5  # the norm of a float32 matrix's errors
+    if (
+        covariance.dtype in (torch.float32, torch.complex64)
+        and (lost := least < 2 * rounding).any()
+    ):
+        eye = torch.eye(matrix.shape[1])
+        root, least = factor(matrix + 4 * rounding * lost[:, None, None] * eye)
+        if (least > 0).all():
+            warn(
+                "In single precision, a noise covariance has lost its weakest directions to "
+                "rounding, so noise was added to it; pass it as complex128."
+            )
+    if not (least > 0).all():
+        raise UnfoldError(NOT_DEFINITE)
+    return root

@@ -1,0 +1,42 @@
+// The entry point for Python, through which Ctrl-C ends a long call. It does not link against Python:
+// library.py passes the three functions that it needs.
+#include "job.h"
+#include "watch.h"
+
+namespace {
+
+struct PythonWatch : Watch {
+  void *(*let_go)();
+  void (*take_back)(void *state);
+  int (*check_signals)();
+  void *state;
+};
+
+// Runs the handlers of pending signals. If one raises, its exception stays set for the caller.
+bool handler_raised(Watch *watch) {
+  PythonWatch &python = *static_cast<PythonWatch *>(watch);
+  python.take_back(python.state);
+  const bool raised = python.check_signals() != 0;
+  python.state = python.let_go();
+  return raised;
+}
+
+}  // namespace
+
+// Is called with the interpreter's lock held, and lets go of it while the kernel runs.
+extern "C" int64_t unfold_from_python(int64_t (*entry)(const Job *), void *(*let_go)(),
+                                      void (*take_back)(void *), int (*check_signals)(), Job *job) {
+  PythonWatch watch = {};
+  watch.poll = handler_raised;
+  watch.caller = pthread_self();
+  watch.next_poll = rough_seconds() + 0.05;
+  watch.let_go = let_go;
+  watch.take_back = take_back;
+  watch.check_signals = check_signals;
+  job->watch = &watch;
+
+  watch.state = let_go();
+  const int64_t missing = entry(job);
+  take_back(watch.state);
+  return missing;
+}
