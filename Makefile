@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-NATIVE := $(wildcard unfold/native/*.h unfold/native/kernel.cpp unfold/native/kernels/*.h unfold/native/kernels/*/*.h)
+NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
 .PHONY: train test lint pytest bench lib sanitize test-installed setup
 
@@ -40,15 +40,12 @@ setup: .venv/installed
 	@$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
 	touch $@
 
-# The C library needs only a compiler. Its flags are those of setup.py, without threads and float64.
+# The C library needs only a compiler. It has no threads, and only the kernels that run schedules.
+include unfold/native/flags.mk
 LIB ?= build/lib
-FLAGS := -std=c++17 -O3 -ffp-contract=fast -fno-math-errno -Wno-psabi -Wno-unknown-pragmas \
-	-fPIC -fvisibility=hidden -fno-exceptions -fno-rtti -DFOR_RECEIVERS
+FLAGS += -fPIC -fvisibility=hidden -fno-exceptions -fno-rtti -DFOR_RECEIVERS
 SETS := baseline $(if $(findstring x86_64,$(shell $(CXX) -dumpmachine 2>/dev/null)),avx2 avx512)
 OBJECTS := $(SETS:%=$(LIB)/kernel-%.o) $(LIB)/unfold.o
-FLAGS_baseline := -DWITH_DETECTION
-FLAGS_avx2 := -funroll-loops -mavx2 -mfma
-FLAGS_avx512 := -funroll-loops -mavx512f -mavx512dq -mfma
 
 lib: $(LIB)/libunfold.a $(LIB)/libunfold.so $(LIB)/unfold.h
 
@@ -57,7 +54,7 @@ $(LIB)/unfold.h: unfold/native/unfold.h
 	cp $< $@
 
 $(LIB)/kernel-%.o: $(NATIVE) $(LIB)/unfold.h
-	$(CXX) $(FLAGS) $(FLAGS_$*) -DENTRY=unfold_$* $(CXXFLAGS) -c unfold/native/kernel.cpp -o $@
+	$(CXX) $(FLAGS) $(FLAGS_$*) -DENTRY=unfold_$* $(CXXFLAGS) -c unfold/native/entry.cpp -o $@
 
 $(LIB)/unfold.o: unfold/native/unfold.cpp $(NATIVE) $(LIB)/unfold.h
 	$(CXX) $(FLAGS) $(CXXFLAGS) -c $< -o $@

@@ -1,6 +1,7 @@
 """Build the optional native back end. All other packaging is in pyproject.toml."""
 
 import os
+import re
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,20 +11,15 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
 NATIVE = Path("unfold/native")
-FLAGS = [
-    "-std=c++17",
-    "-O3",
-    "-funroll-loops",
-    "-g0",
-    "-ffp-contract=fast",
-    "-fno-math-errno",
-    "-Wno-psabi",
-]
+FLAGS = {
+    name: flags.split()
+    for name, flags in re.findall(
+        r"^(\w+) := (.*)", (NATIVE / "flags.mk").read_text(), re.MULTILINE
+    )
+}
 LAST_FLAGS = os.environ.get("UNFOLD_FLAGS", "").split()  # `make sanitize` lowers the optimisation
-INSTRUCTION_SETS = {"baseline": ["-DWITH_DETECTION"]}
-if any(name in sysconfig.get_platform() for name in ("x86_64", "amd64")):
-    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
-    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+IS_X86 = any(name in sysconfig.get_platform() for name in ("x86_64", "amd64"))
+INSTRUCTION_SETS = ["avx2", "baseline", "avx512"] if IS_X86 else ["baseline"]
 
 
 class BuildKernel(build_ext):
@@ -41,7 +37,7 @@ class BuildKernel(build_ext):
                 ext.sources if name == "baseline" else ext.sources[:1],
                 output_dir=str(Path(self.build_temp, name)),
                 macros=[("ENTRY", f"unfold_{name}")],
-                extra_postargs=[*FLAGS, *INSTRUCTION_SETS[name], *threads, *LAST_FLAGS],
+                extra_postargs=[*FLAGS["FLAGS"], *FLAGS[f"FLAGS_{name}"], *threads, *LAST_FLAGS],
             )
 
         with ThreadPoolExecutor() as pool:
@@ -52,7 +48,7 @@ class BuildKernel(build_ext):
 
 kernel = Extension(
     "unfold.native._kernel",
-    sources=[(NATIVE / name).as_posix() for name in ("kernel.cpp", "python.cpp")],
+    sources=[(NATIVE / name).as_posix() for name in ("entry.cpp", "python.cpp")],
     depends=[header.as_posix() for header in NATIVE.rglob("*.h")],
     optional=True,
 )

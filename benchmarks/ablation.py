@@ -15,8 +15,8 @@ import unfold
 from unfold.channels.link import Batch
 from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import Constellation
-from unfold.detectors.apsm.search import ApsmSearch
 from unfold.detectors.base import Detector
+from unfold.detectors.search.detector import ApsmSearch
 from unfold.export.reading import build, read_schedule
 from unfold.resources import resource_folder
 

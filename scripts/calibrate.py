@@ -1,6 +1,6 @@
 """Fit the LLR networks of `search`, the untrained detectors and the rivals, on validation drops.
 
-It rewrites calibrations.json. Name some detectors to fit only those.
+It rewrites unfold/llr/networks.json. Name some detectors to fit only those.
 """
 
 import json
@@ -22,9 +22,9 @@ from unfold.channels.scattered import Scattered
 from unfold.channels.source import Source
 from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import BITS_PER_SYMBOL, Constellation
-from unfold.detectors import soft
 from unfold.export.reading import adapted, build, read_schedule
-from unfold.training.soft import spanning
+from unfold.llr import stage
+from unfold.training.llr_network import spanning
 
 SYSTEMS, BITS, VECTORS = 6000, 2000, 4  # each system gives this many bits, at one SNR
 STEPS, SYSTEMS_A_STEP, BITS_A_STEP = 5000, 32, 500
@@ -102,7 +102,7 @@ def observed(kind: Callable[[str], Any]) -> Tensor:
 def shortfalls(systems: Tensor, network: Tensor) -> Tensor:
     """Return how much less information than LMMSE each system has."""
     own, plain, signs = systems[..., :3].unbind(-1)
-    llr = soft.Evidence(own, plain, systems[..., 3:]).llr(network)
+    llr = stage.Evidence(own, plain, systems[..., 3:]).llr(network)
     ours, linear = (torch.nn.functional.softplus(-signs * x).mean(-1) for x in (llr, plain))
     return (ours - linear) / math.log(2)
 
@@ -110,7 +110,7 @@ def shortfalls(systems: Tensor, network: Tensor) -> Tensor:
 def fitted(systems: Tensor) -> list[float]:
     """Return the network with the most information that nowhere has much less than LMMSE."""
     generator = torch.Generator().manual_seed(0)
-    network = (0.3 * torch.randn(soft.ALL_WEIGHTS, generator=generator)).requires_grad_()
+    network = (0.3 * torch.randn(stage.ALL_WEIGHTS, generator=generator)).requires_grad_()
     optimizer, odds = torch.optim.Adam([network], betas=(0.9, 0.99)), torch.ones(len(systems))
     for step in range(STEPS):
         if step and step % 500 == 0:  # the systems that fall short are drawn more often
@@ -132,7 +132,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", unfold.errors.UnfoldWarning)
     for name in sys.argv[1:] or KINDS:
         weights = fitted(observed(KINDS[name]))
-        networks = json.loads(soft.SHIPPED.read_text()) | {name: weights}
+        networks = json.loads(stage.SHIPPED.read_text()) | {name: weights}
         lines = (f"{json.dumps(key)}: {json.dumps(networks[key])}" for key in KINDS)
-        soft.SHIPPED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        stage.SHIPPED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         print(f"Fitted {name}", flush=True)

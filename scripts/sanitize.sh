@@ -10,7 +10,7 @@ cp -r unfold conf checkpoints examples tests Makefile setup.py pyproject.toml RE
 cd "$copy"
 
 sanitizers="-fsanitize=address,undefined -fno-sanitize-recover=all"
-LIBRARY_FLAGS="-O1 -fno-unroll-loops $sanitizers" "$python" -m pytest -q tests/test_c_library.py
+LIBRARY_FLAGS="-O1 -fno-unroll-loops $sanitizers" "$python" -m pytest -q tests/native/test_c_library.py
 
 check() {
   local flags="$sanitizers $1"
@@ -19,7 +19,7 @@ check() {
   grep -q __asan_init unfold/native/_kernel*.so
   LD_PRELOAD="$(cc -print-file-name=libasan.so) $(c++ -print-file-name=libstdc++.so)" \
     ASAN_OPTIONS=detect_leaks=0 "$python" -m pytest -q --capture=sys -n 2 \
-    tests/test_native.py tests/test_kernels.py tests/test_rivals.py -k "$2"
+    tests/native/test_apsm_kernel.py tests/native/test_kernels.py tests/detectors/baselines/test_rivals.py -k "$2"
 }
 
 check "" ""

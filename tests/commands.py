@@ -1,10 +1,19 @@
-"""Run the commands as a user does."""
+"""Run the commands as a user does, each in a process of its own.
+
+The processes are forked from a server that has done the slow imports once.
+"""
 
 import json
-import subprocess
+import multiprocessing
+import os
+import runpy
+import signal
 import sys
+import tempfile
 from pathlib import Path
 
+SERVER = multiprocessing.get_context("forkserver")
+SERVER.set_forkserver_preload(["unfold.cli.train", "unfold.cli.evaluate", "unfold.training.fit"])
 ROOT = Path(__file__).parent.parent
 TINY = [
     "experiment=quick",
@@ -24,12 +33,50 @@ def line(command, *arguments):
     return [sys.executable, str(ROOT / f"{command}.py"), *map(str, arguments)]
 
 
+class Started:
+    """A Python script that runs with the present environment."""
+
+    def __init__(self, script, *arguments, cwd=None):
+        self.folder = tempfile.TemporaryDirectory()
+        given = [str(script), *map(str, arguments)], cwd or Path.cwd(), dict(os.environ)
+        self.process = SERVER.Process(target=_main, args=(*given, Path(self.folder.name)))
+        self.process.start()
+
+    def wait(self, seconds=300):
+        self.process.join(seconds)
+        self.returncode = self.process.exitcode
+        self.process.kill()
+        assert self.returncode is not None, "it did not end"
+        with self.folder as name:
+            self.stdout, self.stderr = (Path(name, x).read_text() for x in "12")
+        return self
+
+    def succeeded(self):
+        assert self.wait().returncode == 0, self.stderr
+        return self
+
+
+def _main(argv, cwd, environment, outputs):
+    for number in (1, 2):
+        os.dup2(os.open(outputs / str(number), os.O_WRONLY | os.O_CREAT), number)
+    os.chdir(cwd)
+    os.environ.clear()
+    os.environ.update(environment)
+    sys.argv = argv
+    sys.path[:0] = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    multiprocessing.set_start_method(None, force=True)
+    runpy.run_path(argv[0], run_name="__main__")
+
+
+def start(command, *arguments, cwd=None):
+    installed = Path(sys.executable).with_name(command)
+    script = installed if command.startswith("unfold-") else ROOT / f"{command}.py"
+    return Started(script, *arguments, cwd=cwd)
+
+
 def run(command, *arguments, cwd=None):
-    done = subprocess.run(
-        line(command, *arguments), cwd=cwd, capture_output=True, text=True, timeout=300
-    )
-    assert done.returncode == 0, done.stderr
-    return done
+    return start(command, *arguments, cwd=cwd).succeeded()
 
 
 def read(path):

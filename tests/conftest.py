@@ -3,6 +3,8 @@ import os
 import pytest
 import torch
 
+from unfold.native import library
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _isolated(tmp_path_factory):
@@ -10,3 +12,11 @@ def _isolated(tmp_path_factory):
     os.environ["OMP_NUM_THREADS"] = "1"  # for the commands; pytest runs one worker on each core
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
     torch.set_num_threads(1)
+
+
+@pytest.fixture(params=library.INSTRUCTION_SETS)
+def _instruction_set(request, monkeypatch):
+    assert library.instruction_sets(), library.MISSING
+    if request.param not in library.instruction_sets():
+        pytest.skip(f"this processor has no {request.param}")
+    monkeypatch.setenv("UNFOLD_ISA", request.param)

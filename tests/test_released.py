@@ -1,29 +1,28 @@
 """What a release stored or shipped must keep opening, and keep its meaning."""
 
 import pkgutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from commands import ROOT, read
+from commands import ROOT, Started, read
 from hydra import compose, initialize_config_dir
 from problems import problem
 
 import unfold
+from unfold import released
 from unfold.channels.tr38901 import Tr38901
-from unfold.cli.config import provenance, resolved
-from unfold.detectors.apsm.calibration import CAUTIOUS, calibrate
 from unfold.evaluation.monte_carlo import lost_information, measure
 from unfold.evaluation.report import draw
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import MonteCarlo
 from unfold.export.document import to_document
 from unfold.export.reading import read_schedule, shipped
+from unfold.llr.curve import CAUTIOUS, calibrate
+from unfold.runs.config import provenance
+from unfold.runs.overrides import resolved
 
-V1 = Path(__file__).parent / "fixtures/v1"
+V1 = ROOT / "tests/fixtures/v1"
 V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 
 
@@ -112,6 +111,7 @@ def test_each_shipped_schedule_has_its_experiment(name):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = provenance(resolved(compose("train", [f"experiment={name}"])))["config"]
     stored = read_schedule(name).provenance["config"]
+    stored["model"]["_target_"] = released.current(stored["model"]["_target_"])
     assert stored == without_newer_keys(config, stored)
 
 
@@ -124,7 +124,7 @@ def without_newer_keys(config, stored):
 @pytest.mark.parametrize("release", [1, 2])
 def test_a_program_written_for_a_release_still_works(release, tmp_path):
     program = ROOT / f"tests/programs/release_{release}.py"
-    subprocess.run([sys.executable, program, ROOT], cwd=tmp_path, check=True)
+    Started(program, ROOT, cwd=tmp_path).succeeded()
 
 
 def test_the_exported_curve_is_safe_away_from_uma():
@@ -134,3 +134,11 @@ def test_the_exported_curve_is_safe_away_from_uma():
         llr = calibrate(detector.max_log_llrs(y, h, noise_var), torch.tensor(CAUTIOUS).double())
         lost = [lost_information(x * llr, detector.constellation.to_bits(s)) for x in (1, 0.7)]
         assert lost[0] < lost[1] + 0.01 * llr.numel()  # it needs no scaling down
+
+
+def test_every_moved_name_is_the_object_at_its_new_place():
+    for old, new in released.MOVED.items():
+        name = old.partition(":")[2]
+        expected = pkgutil.resolve_name(f"unfold.{new}:{name}")
+        assert pkgutil.resolve_name(f"unfold.{old}") is expected
+    assert unfold.detectors.problem.Problem is unfold.system.problem.Problem

@@ -9,14 +9,15 @@ llr = det.llr(y, h, noise_var)
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from unfold import released  # noqa: F401  (first, since it watches the imports below)
+from unfold.detectors.adapters.sionna import SionnaAdapter
 from unfold.detectors.catalogue import detector
-from unfold.detectors.sionna_adapter import SionnaAdapter
 from unfold.errors import UnfoldError
 from unfold.export.reading import load
 
 if TYPE_CHECKING:
-    from unfold.cli.train import Run
     from unfold.evaluation.report import Report
+    from unfold.runs.training import Run
 
 __all__ = ["SionnaAdapter", "UnfoldError", "__version__", "detector", "evaluate", "load", "train"]
 __version__ = "0.2.0"
@@ -29,7 +30,7 @@ def train(*overrides: str, channels: Any = None) -> "Run":
         *overrides: the command's, such as "model=apsm_plus".
         channels: a complex `[drops, N, K]` or `[drops, matrices, N, K]`, in the place of `data`.
     """
-    from unfold.cli import notebook
+    from unfold import notebook
 
     return notebook.train(overrides, channels)
 
@@ -44,6 +45,6 @@ def evaluate(
         channels: a complex `[drops, N, K]` or `[drops, matrices, N, K]`, in the place of `data`.
         detectors: by label, any detector or function of `y [B, V, N]`, `h` and `noise_var`.
     """
-    from unfold.cli import notebook
+    from unfold import notebook
 
     return notebook.evaluate(overrides, channels, detectors)

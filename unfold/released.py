@@ -1,16 +1,75 @@
-"""Names of earlier releases that the code no longer uses, and what each stands for now.
+"""Names of earlier releases that the code no longer uses, and what each stands for now."""
 
-A name on a base class would collide with a subclass's own attribute of that name. So these are
-found only after the usual lookup has failed, and only on the package's own detectors.
-"""
-
-from collections.abc import Callable
+import importlib
+import re
+import sys
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
 from typing import Any
 
 import torch
 
+# Below `unfold`: a module and where it is now; or module:name, and the module that has the name
+# now.
+MOVED = {
+    "channels.files.variable": "channels.files.stored_array",
+    "channels.files.variables": "channels.files.choosing",
+    "cli.config": "runs.config",
+    "cli.contenders": "runs.contenders",
+    "cli.notebook": "notebook",
+    "cli.run_folder": "runs.folder",
+    "cli.snr": "runs.snr",
+    "cli.trained": "runs.trained_channels",
+    "detectors.algorithms": "detectors.catalogue",
+    "detectors.apsm.branches": "detectors.search.branches",
+    "detectors.apsm.calibration": "llr.curve",
+    "detectors.apsm.native": "native",
+    "detectors.apsm.native.fused": "detectors.apsm.fused",
+    "detectors.apsm.native.library": "native.library",
+    "detectors.apsm.search": "detectors.search.detector",
+    "detectors.apsm.searching": "detectors.search.base",
+    "detectors.apsm.stop": "detectors.search.stop",
+    "detectors.apsm.walk": "detectors.search.walk",
+    "detectors.calibrated": "retired.bases",
+    "detectors.candidates": "llr.candidates",
+    "detectors.factor": "system.factor",
+    "detectors.function": "detectors.adapters.function",
+    "detectors.inputs": "system.inputs",
+    "detectors.linear": "system.linear",
+    "detectors.prior": "system.prior",
+    "detectors.problem": "system.problem",
+    "detectors.sionna_adapter": "detectors.adapters.sionna",
+    "detectors.soft": "llr.stage",
+    "native.fused": "detectors.apsm.fused",
+    "training.curve": "retired.llr_curve",
+    "training.soft": "training.llr_network",
+    "channels.files.layout:inferred_layout": "retired.functions",
+    "cli.evaluate:Evaluate": "runs.evaluation",
+    "cli.evaluate:evaluated": "runs.evaluation",
+    "cli.launch:explained": "runs.overrides",
+    "cli.launch:tidied": "runs.overrides",
+    "cli.launch:quote_paths": "runs.overrides",
+    "cli.train:Train": "runs.training",
+    "cli.train:Run": "runs.training",
+    "cli.train:trained": "runs.training",
+    "detectors.base:checked_inputs": "retired.functions",
+    "detectors.unfolded:algorithms": "detectors.catalogue",
+    "detectors.unfolded:algorithm_class": "detectors.catalogue",
+    "native.call:alphabet": "retired.functions",
+    "runs.config:resolved": "runs.overrides",
+    "runs.config:check_experiment": "runs.overrides",
+    "runs.folder:overrides": "runs.overrides",
+    "training.llr_network:fit_curve": "retired.llr_curve",
+    "training.llr_network:fit_llr_curve": "retired.llr_curve",
+}
+
 LIKE = torch.empty(0, dtype=torch.float64)
 
+# On a base class, these would collide with a subclass's own attributes. So they are found only
+# after the usual lookup has failed, and only on the package's own detectors.
 ATTRIBUTES: dict[str, Callable[[Any], Any]] = {
     "belief": lambda it: it.level_logits,
     "calibration": lambda it: it.schedule().calibration,
@@ -40,3 +99,50 @@ def adopt_hooks(kind: Any) -> None:
         kind.extrinsic_llrs = own["extrinsic"]
     if hasattr(kind, "parts") and isinstance(own.get("kernel"), str):
         kind.kernel_name = own["kernel"]
+
+
+def current(target: object) -> object:
+    """Return a stored `_target_` as today's configs spell it."""
+    module, _, name = str(target).removeprefix("unfold.").rpartition(".")
+    ours = str(target).startswith("unfold.") and module in MOVED
+    return f"unfold.{MOVED[module]}.{name}" if ours else target
+
+
+class Finder(MetaPathFinder, Loader):
+    """Imports an old module as the new one, and lets a module offer the names that have left it."""
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if not fullname.startswith("unfold."):
+            return None
+        name = fullname.removeprefix("unfold.")
+        if name in MOVED:
+            return ModuleSpec(fullname, self)
+        if not any(name == re.sub(r"[.:]\w+$", "", old) for old in MOVED):
+            return None
+        spec = PathFinder.find_spec(fullname, path)
+        if spec and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _WithMovedNames(fullname, spec.loader.path)
+        return spec
+
+    def exec_module(self, module: ModuleType) -> None:
+        new = MOVED[module.__name__.removeprefix("unfold.")]
+        sys.modules[module.__name__] = importlib.import_module(f"unfold.{new}")
+
+
+class _WithMovedNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_moved, module.__name__.removeprefix("unfold."))
+
+
+def _moved(module: str, name: str) -> Any:
+    if f"{module}.{name}" in MOVED:
+        return importlib.import_module(f"unfold.{module}.{name}")
+    if new := MOVED.get(f"{module}:{name}"):
+        return getattr(importlib.import_module(f"unfold.{new}"), name)
+    raise AttributeError(f"module 'unfold.{module}' has no attribute {name!r}")
+
+
+sys.meta_path.insert(0, Finder())

@@ -4,8 +4,8 @@ defaults:
   - override /model: apsm_soft_inverse_free
 training:
   snr_db: [7, 14]
-  backprop: {steps: 2500}
-  validate_every: 500
+  backprop: {steps: 1000}
+  validate_every: 100
   val_channels: 2000
   val_points: 3
   mix:

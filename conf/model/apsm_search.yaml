@@ -1,5 +1,5 @@
 # The search detector. It factorises once for each channel, and serves any size and modulation.
-_target_: unfold.detectors.apsm.search.ApsmSearch
+_target_: unfold.detectors.search.detector.ApsmSearch
 layers: 8 # in one cycle, which repeats until the vector stops
 max_layers: 1000 # for one vector
 soft_layers: 8 # the fewest for LLRs

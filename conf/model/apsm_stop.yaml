@@ -1,5 +1,5 @@
 # APSM-plus that stops on a plausible residual, with no inverse. apsm_search.yaml describes the keys.
-_target_: unfold.detectors.apsm.stop.ApsmStop
+_target_: unfold.detectors.search.stop.ApsmStop
 layers: 50
 max_layers: 2000
 soft_layers: 50

@@ -39,13 +39,13 @@ class ChannelSet:
         return self.drops * self.per_drop
 
     def in_order(self, start: int, stop: int) -> tuple[Indices, Matrices]:
-        """Return drops and matrices `start` to `stop` of an endless tour of the set.
+        """Return drops and matrices `start` to `stop` of an endless cycle through the set.
 
-        The tour visits every drop once before it returns to any, so a short run is as varied as
+        It visits every drop once before it returns to any, so a short run is as varied as
         it can be.
         """
-        turn, drop = np.divmod(np.arange(start, stop), self.drops)
-        return drop, self.read(drop, (turn + drop) % self.per_drop)
+        lap, drop = np.divmod(np.arange(start, stop), self.drops)
+        return drop, self.read(drop, (lap + drop) % self.per_drop)
 
     def sample(self, count: int, rng: np.random.Generator) -> Matrices:
         """Return `count` matrices drawn with replacement."""

@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from unfold.channels.files.choosing import described
 from unfold.channels.files.containers import open_variables
 from unfold.channels.files.drawing import faults
 from unfold.channels.files.sizes import Sizes
 from unfold.channels.files.source import Files
 from unfold.channels.files.suggestions import Unclear
 from unfold.channels.files.survey import Block, naming, stamps
-from unfold.channels.files.variables import described
 from unfold.channels.source import caveats_of
-from unfold.cli.config import named_source
-from unfold.cli.launch import explained, short_errors, tidied
-from unfold.cli.run_folder import command
+from unfold.cli.launch import short_errors
+from unfold.runs.config import named_source
+from unfold.runs.folder import command
+from unfold.runs.overrides import explained, tidied
 
 SAMPLE = 200
 SCAN_BYTES = 2**26  # smaller files are searched whole for bad columns

@@ -7,25 +7,16 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import hydra
-import yaml
-from hydra.errors import HydraException
 from omegaconf import DictConfig
-from omegaconf.errors import OmegaConfBaseException
 
-from unfold.errors import UnfoldError, UnfoldWarning, suggestion
+from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.resources import resource_folder
-
-PATH_KEYS = ("run_dir", "resume", "redraw", "schedule", "data.path", "data.cache_dir", "data.key")
-HINTS = {
-    "data.antennas": " A 3GPP array has data.rows × data.columns elements of two antennas each.",
-    "data.rows": " Only 3GPP channels have an array; set data.antennas.",
-    "data.columns": " Only 3GPP channels have an array; set data.antennas.",
-}
+from unfold.runs.overrides import explained, tidied
 
 
 def launch(name: str, task: Callable[[DictConfig], None]) -> None:
@@ -69,15 +60,6 @@ def named_memory_errors() -> Iterator[None]:
 
 
 @contextmanager
-def explained() -> Iterator[None]:
-    """Turn Hydra's errors into short ones."""
-    try:
-        yield
-    except (HydraException, OmegaConfBaseException) as error:
-        raise UnfoldError(_explain(error)) from None
-
-
-@contextmanager
 def one_line_warnings() -> Iterator[None]:
     """Show each of our warnings once, without its place in the code."""
     usual, said = warnings.showwarning, set()
@@ -92,36 +74,6 @@ def one_line_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
-
-
-def tidied(arguments: Sequence[str], *, sweep: bool) -> list[str]:
-    """Return the overrides as Hydra needs them. `data=trained` has no keys until they are added."""
-    adds = "data=trained" in arguments
-    return [
-        "++" * (adds and text.startswith("data.")) + quote_paths(text, sweep=sweep)
-        for text in arguments
-    ]
-
-
-def quote_paths(argument: str, *, sweep: bool) -> str:
-    """Quote the value of a path key, because Hydra's grammar refuses accents and brackets."""
-    key, _, value = argument.partition("=")
-    if key not in PATH_KEYS or value in ("", "null") or value[0] in "'\"{" or "${" in value:
-        return argument
-    listed = value[0] + value[-1] == "[]"
-    if not listed and not sweep:
-        return f"{key}={_quoted(value)}"
-    if re.search("['\"]", value):
-        return argument
-    items = ",".join(
-        _quoted(item.strip()) for item in (value[1:-1] if listed else value).split(",") if item
-    )
-    return f"{key}=[{items}]" if listed else f"{key}={items}"
-
-
-def _quoted(text: str) -> str:
-    escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + (match[2] and "\\'"), text)
-    return f"'{escaped}'"
 
 
 def _show_log_and_catch_sigterm() -> None:
@@ -140,33 +92,3 @@ def _quiet_about_the_disk(failure: threading.ExceptHookArgs) -> None:
 
 def _terminate(*_: object) -> NoReturn:
     raise SystemExit(143)
-
-
-def _explain(error: Exception) -> str:
-    message = str(error).split("Config search path")[0].split("See https://")[0].strip()
-    if match := re.search(r"Could not override '([^']+)'", message):
-        key, known = match[1], set(_known_keys())
-        elsewhere = " It belongs to another command or group choice."
-        hint = HINTS.get(key) or (elsewhere if key in known else suggestion(key, known))
-        return f"Unknown key {key}.{hint} --help lists the keys."
-    if type(error).__name__ == "OverrideParseException":
-        return (
-            f"Cannot parse {getattr(error, 'override', '')!r}; "
-            "write key=value, with lists as 'key=[a,b]'."
-        )
-    return " ".join(message.split())
-
-
-def _known_keys() -> Iterator[str]:
-    def walk(tree: Any, prefix: str) -> Iterator[str]:
-        for key, value in tree.items() if isinstance(tree, dict) else ():
-            if key not in ("defaults", "hydra"):
-                yield prefix + key
-                yield from walk(value, f"{prefix}{key}.")
-
-    root = resource_folder("conf")
-    yield from ("data", "model", "training", "trainer", "mix", "experiment")
-    for path in [*root.glob("*.yaml"), *root.glob("[dt]*/*.yaml"), *root.glob("model/*.yaml")]:
-        text = path.read_text("utf-8")
-        whole = path.parent == root or text.startswith("# @package _global_")
-        yield from walk(yaml.safe_load(text), "" if whole else f"{path.parent.name}.")

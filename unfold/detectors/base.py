@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from unfold import released
 from unfold.constellation import Constellation
-from unfold.detectors.inputs import as_tensor, prepared
 from unfold.errors import UnfoldError
 from unfold.native.call import Kernel
+from unfold.system.inputs import as_tensor, prepared
 
 NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
 
@@ -132,11 +132,3 @@ def own_precision(like: Any = None) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
         return torch.autocast(device, enabled=False)
     return nullcontext()
-
-
-def checked_inputs(
-    y: Tensor, h: Tensor, noise_var: Tensor | float
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the inputs as `[B, V, N]`, `[B, N, K]` and `[B]`, in one precision."""
-    call = prepared(y, h, noise_var)
-    return call.y, call.h, call.noise_var

@@ -1,10 +1,13 @@
-"""The untrained detectors, by name."""
+"""The detectors by name: the untrained ones, and the classes that a schedule can name."""
 
+import importlib
 import inspect
-from collections.abc import Callable
-from functools import partial
+import pkgutil
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
+from unfold.detectors import learned
 from unfold.detectors.apsm.detector import Apsm
 from unfold.detectors.base import Detector
 from unfold.detectors.baselines.box import Box
@@ -18,7 +21,8 @@ from unfold.detectors.baselines.sic import Sic
 from unfold.detectors.baselines.sionna_ep import SionnaEp
 from unfold.detectors.baselines.sionna_kbest import SionnaKBest
 from unfold.detectors.baselines.zf import ZeroForcing
-from unfold.errors import one_of
+from unfold.detectors.unfolded import REGISTERED, Unfolded
+from unfold.errors import UnfoldError, one_of
 from unfold.native.library import BACKENDS
 
 DETECTORS: dict[str, Callable[..., Detector]] = {
@@ -63,3 +67,24 @@ def detector(
     for option in options:
         one_of(f"option of {name}", option, known)
     return build(modulation, **options, **{"backend": backend} if "backend" in known else {})
+
+
+@cache
+def algorithms() -> Mapping[str, type[Unfolded]]:
+    """Return the classes by `algorithm`: the package's own, and any that the user has imported."""
+    others = (f"learned.{module.name}" for module in pkgutil.iter_modules(learned.__path__))
+    for name in ("apsm.plus", "apsm.soft.detector", "search.detector", "search.stop", *others):
+        importlib.import_module(f"unfold.detectors.{name}")  # which registers its class
+    return REGISTERED
+
+
+def algorithm_class(name: object) -> type[Unfolded]:
+    """Return the class of an `algorithm`. A file's text never chooses what is imported."""
+    known = algorithms()
+    try:
+        return known[one_of("algorithm", name, sorted(known))]
+    except UnfoldError as error:
+        raise UnfoldError(
+            f"{error} For one of your own, import its module: imports=[MODULE], or "
+            "--imports MODULE."
+        ) from None

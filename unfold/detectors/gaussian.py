@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from unfold.detectors.problem import Problem
 from unfold.detectors.problem_detector import ProblemDetector
+from unfold.system.problem import Problem
 
 
 class GaussianDetector(ProblemDetector):

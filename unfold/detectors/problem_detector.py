@@ -8,12 +8,12 @@ from torch import Tensor
 
 from unfold import released
 from unfold.detectors.base import Detector
-from unfold.detectors.precision import precise_enough, strains_float32
-from unfold.detectors.problem import Problem
-from unfold.detectors.soft import ALL_WEIGHTS, WEIGHTS, Evidence, LlrStage
 from unfold.errors import warn
+from unfold.llr.stage import ALL_WEIGHTS, WEIGHTS, Evidence, LlrStage
 from unfold.native import call
 from unfold.native.call import Kernel
+from unfold.system.precision import precise_enough, strains_float32
+from unfold.system.problem import Problem
 
 
 class ProblemDetector(Detector):

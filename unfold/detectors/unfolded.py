@@ -3,18 +3,17 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from unfold.apsm.sequences import Domain, Given, LayerSequence
-from unfold.detectors import soft
 from unfold.detectors.base import Detector
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import MAX_LAYERS, UnfoldError, one_of, whole_number
+from unfold.llr import stage
 
 REGISTERED: dict[str, type["Unfolded"]] = {}
 
@@ -140,7 +139,7 @@ class Unfolded(Detector):
         if schedule.calibration is not None:
             if not isinstance(detector, ProblemDetector):
                 raise UnfoldError(f"{cls.algorithm} has no calibration; remove it.")
-            detector.llr_stage.network = soft.checked(schedule.calibration)
+            detector.llr_stage.network = stage.checked(schedule.calibration)
         return detector
 
 
@@ -151,10 +150,3 @@ class Sequences(nn.ModuleDict):
         return torch.stack(
             [sequence().to(like.device, like.dtype) for sequence in self.values()], 1
         )
-
-
-def __getattr__(name: str) -> Any:
-    """Keep the released import path of the two functions of `algorithms.py`."""
-    if name in ("algorithms", "algorithm_class"):
-        return getattr(import_module(f"{__package__}.algorithms"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

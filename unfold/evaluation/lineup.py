@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 from unfold.constellation import Constellation
-from unfold.detectors.algorithms import algorithm_class
+from unfold.detectors.adapters.function import Function
 from unfold.detectors.apsm.detector import PAPER_NAMES
-from unfold.detectors.apsm.searching import Searching
 from unfold.detectors.base import Detector
-from unfold.detectors.catalogue import DETECTORS, detector
-from unfold.detectors.function import Function
+from unfold.detectors.catalogue import DETECTORS, algorithm_class, detector
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.search.base import Searching
 from unfold.errors import UnfoldError, one_of, whole_number
 from unfold.export.reading import adapted, build, read_schedule, shipped
 from unfold.imports import imported_object

@@ -15,8 +15,8 @@ from tqdm.auto import tqdm
 from unfold.channels.link import Batch, draw_symbols, transmit
 from unfold.channels.source import ChannelSet, Indices, Source
 from unfold.constellation import Constellation
+from unfold.detectors.adapters.function import Function
 from unfold.detectors.base import Detector
-from unfold.detectors.function import Function
 from unfold.errors import UnfoldWarning
 from unfold.evaluation.intervals import Tally
 from unfold.evaluation.results import Row

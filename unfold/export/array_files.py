@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from unfold.detectors.algorithms import algorithm_class
-from unfold.detectors.apsm.calibration import CAUTIOUS, exported_curve
+from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
-from unfold.export.document import FORMAT_VERSION, to_document
+from unfold.export.document import FORMAT_VERSION, exported_curve, to_document
 from unfold.export.text import parse_json
+from unfold.llr.curve import CAUTIOUS
 
 # After a plain `load`, the short names hide functions of MATLAB and Octave. `beta` and `gamma` are
 # written as well, for scripts that read them. `load` is not, since it would hide `load` itself.

@@ -10,11 +10,11 @@ import torch
 
 from unfold.apsm.sequences import LARGEST
 from unfold.constellation import Constellation
-from unfold.detectors.apsm.calibration import KNOTS, exported_curve
 from unfold.detectors.schedule import Schedule
-from unfold.detectors.soft import ALL_WEIGHTS
-from unfold.export.document import to_document
+from unfold.export.document import exported_curve, to_document
 from unfold.export.reading import build
+from unfold.llr.curve import KNOTS
+from unfold.llr.stage import ALL_WEIGHTS
 
 WHOLE_FIELDS = (  # of `unfold_schedule`, in its order
     *("version", "kernel", "axes", "levels", "layers", "rho_in_noise", "inertial", "tapered"),

@@ -10,7 +10,7 @@ import json
 import re
 from typing import Any
 
-from unfold.detectors.algorithms import algorithm_class
+from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, check_version
 from unfold.export.document import FORMAT_VERSION, known_fields, to_document, unique

@@ -1,14 +1,15 @@
 """The fields of a schedule file, whatever its format, and their validation."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from unfold.constellation import Constellation
-from unfold.detectors.algorithms import algorithm_class, algorithms
+from unfold.detectors.catalogue import algorithm_class, algorithms
 from unfold.detectors.schedule import Schedule
-from unfold.detectors.soft import WEIGHTS
 from unfold.errors import UnfoldError, check_version, suggestion
+from unfold.llr.curve import CAUTIOUS
+from unfold.llr.stage import WEIGHTS
 
 FORMAT_VERSION = 3
 SINCE_2 = ("apsm_search", "apsm_stop")
@@ -77,6 +78,13 @@ def from_document(document: object) -> Schedule:
     )
     model.from_schedule(schedule)  # the detector knows the ranges
     return schedule
+
+
+def exported_curve(schedule: Schedule) -> Sequence[float] | None:
+    """Return the curve for programs that read one from an export."""
+    if schedule.llr is None and "perturbation" in schedule.options:
+        return CAUTIOUS
+    return schedule.llr
 
 
 def known_fields() -> set[str]:

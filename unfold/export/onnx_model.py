@@ -2,7 +2,7 @@
 
 ONNX has no complex arithmetic, so complex tensors end in an axis of (re, im). The inputs are `y`
 `[B, V, N, 2]`, `h` `[B, N, K, 2]` and `noise_var` `[B]`; the output is `x` `[B, V, K, 2]`.
-All sizes are free. The graph follows detectors/problem.py and detectors/apsm/layers.py. That of
+All sizes are free. The graph follows system/problem.py and detectors/apsm/steps.py. That of
 the soft APSM (`onnx_soft.py`) also gives `llr` `[B, V, K, bits]`, and may be given a `prior` like
 it.
 """

@@ -8,8 +8,8 @@ import torch
 from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.apsm.soft.metric import MOST_VARIANCE, TRAITS, energy
 from unfold.detectors.apsm.soft.readout import FEATURES, HIDDEN, OUTPUTS
-from unfold.detectors.prior import LARGEST_LLR
 from unfold.export.onnx_graph import Graph, Value
+from unfold.system.prior import LARGEST_LLR
 
 EPS = float(np.finfo(np.float32).eps)
 # Gauss-Jordan elimination. The pivot's row and column are cleared and written anew, so that no

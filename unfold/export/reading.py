@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from unfold.constellation import Constellation
-from unfold.detectors.algorithms import algorithm_class
 from unfold.detectors.apsm.continuation import continued
 from unfold.detectors.apsm.detector import Apsm
-from unfold.detectors.apsm.searching import Searching
 from unfold.detectors.apsm.soft.detector import ApsmSoft
+from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.search.base import Searching
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, one_of, suggestion
 from unfold.export import array_files, csv_file

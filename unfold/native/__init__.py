@@ -1,1 +1,1 @@
-"""The compiled CPU library. The torch code in `unfold.detectors` is its definition."""
+"""The compiled CPU library. The torch code is its definition, and the folders here mirror it."""

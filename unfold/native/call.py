@@ -10,9 +10,10 @@ from torch.autograd import forward_ad
 from unfold.constellation import Constellation
 from unfold.errors import check_memory
 from unfold.native import library
+from unfold.native.structs import job_of
 
 Fields = Mapping[str, float]
-"""Numbers for a `library.Job`, by name."""
+"""Numbers for a job or for its kernel's settings, by name."""
 
 
 @dataclass(frozen=True)
@@ -79,21 +80,18 @@ def run(fields: Fields, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor 
         for name, array in {"y": y, "h": h, "noise_var": noise_var, "x": x, **more}.items()
         if array is not None
     }
-    library.run(
-        library.Job(
-            **{name: array.data_ptr() for name, array in arrays.items()},
-            **({} if table is None else {"layers": table.shape[-2]}) | dict(fields),
-            channels=h.shape[0],
-            vectors=y.shape[1],
-            antennas=h.shape[1],
-            users=h.shape[2],
-            members=stack.numel(),
-            table_size=0 if table is None else table.numel(),
-            network_size=arrays["network"].numel() if "network" in arrays else 0,
-            threads=torch.get_num_threads(),
-            is_double=y.dtype == torch.complex128,
-        )
-    )
+    values: dict[str, float] = {name: array.data_ptr() for name, array in arrays.items()}
+    values |= {
+        "channels": len(h),
+        "vectors": y.shape[1],
+        "antennas": h.shape[1],
+        "users": h.shape[2],
+    }
+    values |= {"threads": torch.get_num_threads(), "is_double": y.dtype == torch.complex128}
+    values |= {f"{x}_size": arrays[x].numel() for x in ("table", "network") if x in arrays}
+    if table is not None:
+        values |= {"layers": table.shape[-2]} | ({"members": stack.numel()} if stack else {})
+    library.run(job_of(values | dict(fields)))
     return x
 
 
@@ -136,12 +134,3 @@ _OPERATORS.define(
 )
 _OPERATORS.impl("detect", _as_operator, "CPU")
 _OPERATORS.impl("detect", lambda y, h, noise_var, *rest: _output(y, h, noise_var, rest[-1]), "Meta")
-
-
-def alphabet(constellation: Constellation) -> dict[str, float]:
-    """Return the fields that describe a constellation."""
-    return {
-        "axes": constellation.axes,
-        "levels": constellation.size,
-        "margin": constellation.margin,
-    }

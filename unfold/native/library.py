@@ -6,45 +6,16 @@ import importlib.util
 import logging
 import os
 from collections.abc import Callable
+from typing import Any
 
 from unfold.errors import UnfoldError, one_of
+from unfold.native.structs import KERNELS, Job
+
+__all__ = ["BACKENDS", "KERNELS", "Job", "instruction_set", "instruction_sets", "resolve", "run"]
 
 BACKENDS = ("auto", "native", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
-KERNELS = (
-    "apsm",
-    "search",
-    "stop",
-    "lmmse",
-    "zf",
-    "sic",
-    "kbest",
-    "ep",
-    "sphere",
-    "soft",
-    "soft_inverse_free",
-)
 MISSING = "The native back end was not built: install a C++ compiler and reinstall apsm-unfold"
-
-
-class Job(ctypes.Structure):
-    """`struct Job` of job.h."""
-
-    _fields_ = (
-        *((name, ctypes.c_void_p) for name in ("y", "h", "noise_var", "table", "x_grad")),
-        *((name, ctypes.c_void_p) for name in ("x", "trace", "logits", "table_grad")),
-        *((name, ctypes.c_int64) for name in ("channels", "vectors", "antennas", "users")),
-        *((name, ctypes.c_int64) for name in ("members", "layers", "threads", "is_double")),
-        *((name, ctypes.c_int64) for name in ("axes", "levels", "rho_in_noise", "inertial")),
-        *((name, ctypes.c_int64) for name in ("tapered", "metric", "best_every")),
-        *((name, ctypes.c_double) for name in ("margin", "load", "tolerance", "signal_clip")),
-        *((name, ctypes.c_void_p) for name in ("prior", "network", "llr", "counts", "workspace")),
-        *((name, ctypes.c_int64) for name in ("workspace_bytes", "kernel", "paths")),
-        *((name, ctypes.c_int64) for name in ("restarts", "depth", "least_depth")),
-        *((name, ctypes.c_double) for name in ("offset", "slope", "gate", "tail")),
-        *((name, ctypes.c_int64) for name in ("table_size", "network_size")),
-        ("watch", ctypes.c_void_p),
-    )
 
 
 @functools.cache
@@ -88,7 +59,7 @@ def _announce_fallback() -> None:
 
 
 @functools.cache
-def _caller(instructions: str) -> Callable[[Job], int]:
+def _caller(instructions: str) -> Callable[[Any], int]:
     """The kernel lets go of the interpreter's lock, and takes it now and then for signals."""
     library = _library()
     assert library is not None
@@ -100,7 +71,7 @@ def _caller(instructions: str) -> Callable[[Job], int]:
     return functools.partial(kind(("unfold_from_python", library)), *addresses)
 
 
-def run(job: Job) -> None:
+def run(job: Any) -> None:
     """Run the kernel. Ctrl-C, or another signal whose handler raises, ends it."""
     if _caller(instruction_set())(job):
         raise MemoryError("The native back end ran out of memory; use a smaller batch.")

@@ -1,7 +1,7 @@
 // The entry point for Python, through which Ctrl-C ends a long call. It does not link against Python:
 // library.py passes the three functions that it needs.
 #include "job.h"
-#include "watch.h"
+#include "runtime/watch.h"
 
 namespace {
 

@@ -29,12 +29,12 @@ from unfold.export.writing import write_schedule
 from unfold.training.board import Board
 from unfold.training.checkpoints import AtomicCheckpoints, SaveRounds
 from unfold.training.data import MimoData
+from unfold.training.llr_network import calibration_for
 from unfold.training.module import Unfolding
 from unfold.training.processes import launched_machines, launched_outside
 from unfold.training.progress_bar import StageBars
 from unfold.training.settings import Machines
 from unfold.training.signals import StopBetweenBatches
-from unfold.training.soft import calibration_for
 
 LIGHTNING_LOGS = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
 

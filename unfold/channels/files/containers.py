@@ -12,7 +12,7 @@ from unfold.channels.files.formats.matlab5 import read_matlab5
 from unfold.channels.files.formats.numpy_files import read_npy, read_npz
 from unfold.channels.files.formats.torch_files import read_torch
 from unfold.channels.files.nested import Node, flattened
-from unfold.channels.files.variable import Variable, join, reversed_axes
+from unfold.channels.files.stored_array import Variable, join, reversed_axes
 from unfold.errors import UnfoldError, one_of
 
 __all__ = ["Variable", "join", "open_variables", "reversed_axes"]

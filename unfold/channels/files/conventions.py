@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from unfold.channels.files.layout import MMNET, Layout
-from unfold.channels.files.variable import Variable, reversed_axes
+from unfold.channels.files.stored_array import Variable, reversed_axes
 
 SIONNA = "Sionna's OFDM channel"
 TOOLBOX = "MATLAB's 5G Toolbox"

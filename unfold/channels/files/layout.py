@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unfold.channels.files.variable import Variable, join
+from unfold.channels.files.stored_array import Variable, join
 from unfold.errors import UnfoldError, one_of
 
 AXES = ("drop", "subcarrier", "time", "sample", "antenna", "user", "complex")
@@ -147,16 +147,6 @@ def by_size(variable: Variable, antennas: int, users: int) -> list[Layout]:
     ]
     in_entries = [x for x in found if not {"antenna", "user"} & set(x.axes[: variable.cells])]
     return in_entries or found
-
-
-def inferred_layout(variable: Variable, antennas: int | None, users: int | None) -> Layout:
-    """Return the one layout that has `antennas` and `users`, by the sizes alone, or refuse."""
-    found = by_size(variable, antennas or USUAL_SIZE[0], users or USUAL_SIZE[1])
-    if len(found) != 1:
-        raise UnfoldError(
-            f"The shape {list(variable.shape)} has {len(found)} readings; name its axes."
-        )
-    return found[0]
 
 
 def _drop_axes(shape: Sequence[int], n: int, k: int) -> list[int | None]:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from unfold.channels.files.variable import Index, Variable, unreadable
+from unfold.channels.files.stored_array import Index, Variable, unreadable
 from unfold.errors import UnfoldError
 
 MAX_DEPTH, MAX_ENTRIES = 32, 200_000

@@ -11,8 +11,8 @@ from unfold.channels.files.conventions import (
 from unfold.channels.files.layout import MMNET, Layout, by_size, named_layout
 from unfold.channels.files.similarity import alike_users
 from unfold.channels.files.sizes import Sizes
+from unfold.channels.files.stored_array import Variable, reversed_axes
 from unfold.channels.files.suggestions import plausible, unclear, without_drops
-from unfold.channels.files.variable import Variable, reversed_axes
 from unfold.errors import UnfoldError
 
 REVERSED = "data.axes reversed, since only that fits the sizes"

@@ -7,7 +7,7 @@ from dataclasses import replace
 from unfold.channels.files.conventions import MMNET_SCRIPT
 from unfold.channels.files.layout import Layout
 from unfold.channels.files.sizes import Sizes
-from unfold.channels.files.variable import Variable
+from unfold.channels.files.stored_array import Variable
 from unfold.errors import UnfoldError
 
 MOST_CHOICES = 6

@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from unfold.channels.files.choosing import choose, listing
 from unfold.channels.files.containers import open_variables
 from unfold.channels.files.formats.hdf5 import flush_open_files
 from unfold.channels.files.layout import Layout
 from unfold.channels.files.readings import reading
 from unfold.channels.files.sizes import Sizes
-from unfold.channels.files.variable import reversed_axes
-from unfold.channels.files.variables import choose, listing
+from unfold.channels.files.stored_array import reversed_axes
 from unfold.channels.source import Indices
 from unfold.errors import MAX_ANTENNAS, MAX_USERS, UnfoldError, whole_number
 

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import LARGEST, NON_NEGATIVE, Domain, Given, Spec
-from unfold.detectors import soft
-from unfold.detectors.apsm import calibration, fused, layers
+from unfold.detectors.apsm import fused, layers
 from unfold.detectors.apsm.layers import COLUMNS, Variant
-from unfold.detectors.precision import precise_enough
-from unfold.detectors.problem import Problem
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Stabilisers, Unfolded
 from unfold.errors import UnfoldError, one_of, warn
+from unfold.llr import curve as fixed_curve
+from unfold.llr import stage
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.precision import precise_enough
+from unfold.system.problem import Problem
 
 PAPER_NAMES = {"none": "apsm", "l1": "apsm_l1", "l2": "apsm_l2"}
 PAPER_PERTURBATIONS = {
@@ -38,8 +39,8 @@ class Apsm(Unfolded, ProblemDetector):
         x' = clip(z − μ Θ g / ‖g‖², −a_max, a_max),  with no step where Θ = 0 or g = 0
 
     ρ is a multiple of N σ² if `rho_unit` is "noise". With a `tolerance` ε, a vector stops at the
-    first layer with ‖x' − x‖ ≤ ε. `llr` is the curve of `calibration.py`, which then takes the
-    place of the network of `soft.py`. With several `cycles`, the gradient stages run one of them,
+    first layer with ‖x' − x‖ ≤ ε. `llr` is the curve of `llr/curve.py`, which then takes the
+    place of the LLR stage's network. With several `cycles`, the gradient stages run one of them,
     and everything else runs all.
     """
 
@@ -69,9 +70,9 @@ class Apsm(Unfolded, ProblemDetector):
         self.perturbation = one_of("perturbation", perturbation, PAPER_PERTURBATIONS)
         self.rho_unit = one_of("rho_unit", rho_unit, ("noise", "absolute"))
         self.backend = library.resolve(backend)
-        network = soft.shipped(self.algorithm if self.algorithm == "apsm_plus" else "apsm")
-        self.llr_stage = soft.LlrStage(network, inverse_free=True)
-        self.curve = None if llr is None else calibration.checked(llr)
+        network = stage.shipped(self.algorithm if self.algorithm == "apsm_plus" else "apsm")
+        self.llr_stage = stage.LlrStage(network, inverse_free=True)
+        self.curve = None if llr is None else fixed_curve.checked(llr)
         tolerance = None if tolerance is None else Domain(0, LARGEST).check("tolerance", tolerance)
         self.variant = Variant(self.constellation, rho_unit, tolerance=tolerance)
         # Building the table takes longer than detecting one vector, so a frozen one is built once.
@@ -123,8 +124,8 @@ class Apsm(Unfolded, ProblemDetector):
         self._check_gain(h)
         if self.curve is None and type(self).max_log_llrs is Apsm.max_log_llrs:
             return super().bit_llrs(y, h, noise_var)
-        curve = noise_var.new_tensor(self.curve or calibration.DEFAULT)
-        return calibration.calibrate(self.max_log_llrs(y, h, noise_var), curve)
+        curve = noise_var.new_tensor(self.curve or fixed_curve.DEFAULT)
+        return fixed_curve.calibrate(self.max_log_llrs(y, h, noise_var), curve)
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return layers.belief(self.variant, self.layer_table(problem.b).detach(), problem)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import POSITIVE
-from unfold.detectors import soft
 from unfold.detectors.baselines.lmmse import unbiased
 from unfold.detectors.gaussian import GaussianDetector
-from unfold.detectors.problem import Problem
+from unfold.llr import stage
+from unfold.system.problem import Problem
 
 MAX_ITERATIONS = 50_000
 CHECK_EVERY = 10
@@ -26,7 +26,7 @@ class Box(GaussianDetector):
     def __init__(self, modulation: str, tolerance: float = 1e-7) -> None:
         super().__init__(modulation)
         self.tolerance = POSITIVE.check("tolerance", tolerance)
-        self.llr_stage.network = soft.shipped("box")
+        self.llr_stage.network = stage.shipped("box")
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         x = self._solve(problem.gram.detach().double(), problem.b.detach().double())

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from unfold.detectors import soft
-from unfold.detectors.linear import Linear, gaussian_prior
-from unfold.detectors.precision import precise_enough
-from unfold.detectors.problem import Problem
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import MAX_LAYERS, whole_number
+from unfold.llr import stage
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.linear import Linear, gaussian_prior
+from unfold.system.precision import precise_enough
+from unfold.system.problem import Problem
 
 FIRST = 0.4  # of the prior's precision, for the first factors; the best on validation drops
 STEP = 0.1  # towards the new factor; Sionna's damping of 0.9
@@ -32,7 +32,7 @@ class Ep(ProblemDetector):
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
         self.backend = library.resolve(backend)
-        self.llr_stage.network = soft.shipped("ep")
+        self.llr_stage.network = stage.shipped("ep")
 
     def iterate(self, shared: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the decision and the logits of each layer."""

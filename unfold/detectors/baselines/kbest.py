@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from unfold.detectors import soft
-from unfold.detectors.candidates import Candidates
-from unfold.detectors.factor import sorted_steps
-from unfold.detectors.linear import Linear
-from unfold.detectors.problem import Problem
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import check_memory, whole_number
+from unfold.llr import stage
+from unfold.llr.candidates import Candidates
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.factor import sorted_steps
+from unfold.system.linear import Linear
+from unfold.system.problem import Problem
 
 
 class KBest(ProblemDetector):
@@ -27,7 +27,7 @@ class KBest(ProblemDetector):
         super().__init__(modulation)
         self.k = whole_number("k", k, 1, 2**16)
         self.backend = library.resolve(backend)
-        self.llr_stage.network = soft.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
+        self.llr_stage.network = stage.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
 
     def paths(self, problem: Problem) -> Tensor:
         """Return the survivors, best first, `[B, V, paths, D]`."""

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfold.detectors import soft
 from unfold.detectors.gaussian import GaussianDetector
-from unfold.detectors.problem import Problem
 from unfold.errors import MAX_LAYERS, whole_number
+from unfold.llr import stage
+from unfold.system.problem import Problem
 
 
 class Lama(GaussianDetector):
@@ -21,7 +21,7 @@ class Lama(GaussianDetector):
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
-        self.llr_stage.network = soft.shipped("lama")
+        self.llr_stage.network = stage.shipped("lama")
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         load = problem.b.shape[-1] / (2 * problem.antennas)

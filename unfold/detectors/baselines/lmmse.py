@@ -7,13 +7,13 @@ from torch import Tensor
 
 from unfold.detectors.base import NO_PRIOR
 from unfold.detectors.gaussian import GaussianDetector
-from unfold.detectors.linear import Linear
-from unfold.detectors.precision import precise_enough
-from unfold.detectors.problem import Problem, scaled_gram
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import UnfoldError
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.linear import Linear
+from unfold.system.precision import precise_enough
+from unfold.system.problem import Problem, scaled_gram
 
 
 def unbiased(problem: Problem, axes: int) -> tuple[Tensor, Tensor, Tensor]:

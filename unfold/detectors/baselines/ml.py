@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.base import Detector
-from unfold.detectors.precision import precise_enough
-from unfold.detectors.problem import Problem
 from unfold.errors import UnfoldError, warn, whole_number
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.precision import precise_enough
+from unfold.system.problem import Problem
 
 MAX_BITS = 16
 LOAD = 0.25  # in σ². Any load gives the same answer; this took the least time on validation drops

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfold.detectors import soft
 from unfold.detectors.gaussian import GaussianDetector
-from unfold.detectors.problem import Problem
 from unfold.errors import MAX_LAYERS, whole_number
+from unfold.llr import stage
+from unfold.system.problem import Problem
 
 
 class LinearStep:
@@ -56,7 +56,7 @@ class Oamp(GaussianDetector):
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)
-        self.llr_stage.network = soft.shipped(self.name)
+        self.llr_stage.network = stage.shipped(self.name)
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         step, x = LinearStep(problem), torch.zeros_like(problem.b)

@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from unfold.detectors import soft
-from unfold.detectors.candidates import Candidates
-from unfold.detectors.factor import cancelled
-from unfold.detectors.linear import Linear
-from unfold.detectors.problem import Problem
 from unfold.detectors.problem_detector import ProblemDetector
+from unfold.llr import stage
+from unfold.llr.candidates import Candidates
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.factor import cancelled
+from unfold.system.linear import Linear
+from unfold.system.problem import Problem
 
 
 class Sic(ProblemDetector):
@@ -18,7 +18,7 @@ class Sic(ProblemDetector):
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.backend = library.resolve(backend)
-        self.llr_stage.network = soft.shipped("sic")
+        self.llr_stage.network = stage.shipped("sic")
 
     def real_estimate(self, problem: Problem) -> Tensor:
         return cancelled(Linear.of(problem), self.constellation)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.base import Detector
-from unfold.detectors.problem import scaled_gram
+from unfold.system.problem import scaled_gram
 
 CHUNK_BYTES = 2**25
 LEAST_NOISE = 1e-4  # far above the floor of 1e-6 that Sionna's EP puts on its variances

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from unfold.detectors.linear import Linear
-from unfold.detectors.problem import Problem
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.native import library
 from unfold.native.call import Kernel
+from unfold.system.linear import Linear
+from unfold.system.problem import Problem
 
 
 class ZeroForcing(ProblemDetector):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.apsm.sequences import POSITIVE, Domain
 from unfold.detectors.gaussian import GaussianDetector
-from unfold.detectors.problem import Problem
 from unfold.detectors.unfolded import Unfolded
+from unfold.system.problem import Problem
 
 
 class MmnetIid(Unfolded, GaussianDetector):

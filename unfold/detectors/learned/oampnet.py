@@ -9,8 +9,8 @@ from torch import Tensor
 from unfold.apsm.sequences import REAL, Domain
 from unfold.detectors.baselines.oamp import LinearStep, Oamp
 from unfold.detectors.gaussian import GaussianDetector
-from unfold.detectors.problem import Problem
 from unfold.detectors.unfolded import Unfolded
+from unfold.system.problem import Problem
 
 
 class OampNet(Unfolded, GaussianDetector):

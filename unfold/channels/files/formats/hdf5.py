@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 
 from unfold.channels.files.nested import Budget, Cell, Node, limited
-from unfold.channels.files.variable import is_numeric, of_array, reversed_axes
+from unfold.channels.files.stored_array import is_numeric, of_array, reversed_axes
 
 
 def read_hdf5(path: Path) -> dict[str, Node]:

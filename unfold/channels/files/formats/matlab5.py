@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 
 from unfold.channels.files.nested import Budget, Cell, Node, limited
-from unfold.channels.files.variable import in_memory, is_numeric, of_array, unreadable
+from unfold.channels.files.stored_array import in_memory, is_numeric, of_array, unreadable
 from unfold.errors import UnfoldError, check_memory
 
 MATRIX, COMPRESSED = 14, 15  # types of element

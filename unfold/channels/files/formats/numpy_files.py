@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from unfold.channels.files.variable import Variable, in_memory, is_numeric, of_array
+from unfold.channels.files.stored_array import Variable, in_memory, is_numeric, of_array
 
 
 def _header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

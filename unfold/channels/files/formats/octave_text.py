@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfold.channels.files.nested import Budget, Cell, Node, TooLarge
-from unfold.channels.files.variable import of_array, unreadable
+from unfold.channels.files.stored_array import of_array, unreadable
 from unfold.errors import UnfoldError
 
 MAX_BYTES, PIECE = 2**31, 2**20

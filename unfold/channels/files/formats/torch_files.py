@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 
-from unfold.channels.files.variable import Index, Variable
+from unfold.channels.files.stored_array import Index, Variable
 from unfold.errors import UnfoldError
 
 

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import NON_NEGATIVE, POSITIVE, REAL, Domain, LearnedArray
-from unfold.detectors.apsm.layers import clip_signal
+from unfold.detectors.apsm.signals import clip_signal
 from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_load
 from unfold.detectors.apsm.soft.readout import Belief, starting_network
-from unfold.detectors.precision import precise_enough
-from unfold.detectors.prior import LARGEST_LLR, level_logits
-from unfold.detectors.problem import Problem
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import MAX_LAYERS, one_of, warn, whole_number
 from unfold.native import call, library
+from unfold.system.precision import precise_enough
+from unfold.system.prior import LARGEST_LLR, level_logits
+from unfold.system.problem import Problem
 
 FIRST_LOADS = [[1.2, 0, -1, 0, 0, 0, 0], [1.9, 0, -1, 0, 0, 0, 0]]
 MOST_LEAK = 1.6  # Σ B² for the median user, up to which the inverse-free layers settle

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.constellation import Constellation
-from unfold.detectors.problem import Problem
+from unfold.system.problem import Problem
 
 TRAITS = 6  # the numbers from which a user's load is learned
 MOST_VARIANCE = 1e12  # that of an absent user

@@ -1,0 +1,1 @@
+"""Between our detectors and others' interfaces: Sionna's, and any function's."""

@@ -1,0 +1,1 @@
+"""From candidates or estimates to calibrated LLRs."""

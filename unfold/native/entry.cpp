@@ -1,0 +1,83 @@
+// The entry point. setup.py and the Makefile compile this file once for each instruction set, with
+// another ENTRY, and link the results into one library.
+#include "kernels/apsm/backward.h"
+#include "kernels/apsm/detector.h"
+#include "kernels/apsm/soft/detector.h"
+#include "kernels/baselines/ep.h"
+#include "kernels/baselines/kbest.h"
+#include "kernels/baselines/lmmse.h"
+#include "kernels/baselines/ml.h"
+#include "kernels/baselines/sic.h"
+#include "kernels/search/walk.h"
+#include "runtime/precision.h"
+#include "runtime/threads.h"
+
+extern "C" int64_t ENTRY(const Job *job);
+extern "C" int64_t unfold_avx2(const Job *job);
+
+namespace {
+
+template <class T> Index run(const Job &job) {
+  switch (job.kernel) {
+    case SEARCH: return run_tasks<Search<T>>(job);
+    case STOP: return run_tasks<InverseFreeSearch<T>>(job);
+    case SOFT:
+    case SOFT_INVERSE_FREE: return run_tasks<SoftApsm<T>>(job);
+#ifdef FOR_RECEIVERS  // the C library runs only schedules
+    default: return run_tasks<Apsm<T>>(job);
+#else
+    case LMMSE:
+    case ZF: return run_tasks<Lmmse<T>>(job);
+    case SIC: return run_tasks<Sic<T>>(job);
+    case KBEST: return run_tasks<KBest<T>>(job);
+    case EP: return run_tasks<Ep<T>>(job);
+    case SPHERE: return run_tasks<Sphere<double>>(job);  // its jobs are always in double precision
+    default: return job.settings.apsm.x_grad ? backward<T>(job) : run_tasks<Apsm<T>>(job);
+#endif
+  }
+}
+
+// Runs a job in float32, and then its strained channels in double precision. Training, and a trace of
+// the layers, stay as they are.
+Index run_carefully(const Job &job) {
+  using Second = Promotion<ENTRY>;
+  const Index missing = run<float>(job);
+  if (missing) return at_least(missing, Pool<Second>::bytes_for(job, 1));
+  const bool training = job.kernel == APSM && (job.settings.apsm.x_grad || job.settings.apsm.members > 1);
+  if (training || job.trace || !any_strained(job.watch)) return 0;
+  return run_tasks<Second>(job);
+}
+
+// Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
+// than with AVX2. Doubles are rare, and leaving them to AVX2 shortens the build.
+[[maybe_unused]] bool suits_avx2(const Job &job) {
+  const bool few_paths = job.kernel == KBEST && job.settings.kbest.paths < 32;
+  const bool by_vector = job.kernel == APSM || job.kernel == EP;
+  return job.is_double || few_paths || (!by_vector && job.users <= 4);
+}
+
+}  // namespace
+
+// Returns zero, or the bytes of memory that it needed and could not have.
+extern "C" int64_t ENTRY(const Job *given) {
+  Watch unwatched = {};
+  Job job = *given;
+  if (!job.watch) job.watch = &unwatched;
+#ifdef __AVX512F__
+  return suits_avx2(job) ? unfold_avx2(&job) : run_carefully(job);
+#else
+  return job.is_double ? run<double>(job) : run_carefully(job);
+#endif
+}
+
+#ifdef WITH_DETECTION
+// How many of the instruction sets (baseline, AVX2, AVX-512) this processor runs.
+extern "C" int unfold_instruction_sets() {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 3 : 2;
+#else
+  return 1;
+#endif
+}
+#endif

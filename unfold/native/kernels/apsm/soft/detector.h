@@ -1,0 +1,160 @@
+// The soft APSM, as in detectors/apsm/soft/detector.py. A vector's entries lie across the lanes, and the
+// vectors of one channel go through each step together.
+#pragma once
+#include "kernels/apsm/soft/readout.h"
+
+namespace {
+
+template <class T> struct SoftApsm {
+  using V = Lanes<T>;
+  static Index tasks(const Job &job) { return System<T>::tasks(job); }
+
+  const Job &job;
+  const bool inverse_free;
+  const T *const table;    // [layers, SOFT_COLUMNS]
+  const T *const weights;  // of the loads of both stages, and then of the network
+  System<T> system;
+  SoftMetric<T> linear;  // of the start; with no inverse, of all layers too
+  SoftMetric<T> stages[2];
+  SoftTraits<T> users;
+  SoftGroup<T> group;
+  SoftReadout<T> readout;
+
+  SoftApsm(const Job &job, Arena &arena)
+      : job(job),
+        inverse_free(job.kernel == SOFT_INVERSE_FREE),
+        table(static_cast<const T *>(job.table)),
+        weights(static_cast<const T *>(job.network)),
+        system(job, arena),
+        linear(system, arena),
+        stages{{system, arena}, {system, arena}},
+        users(system, arena),
+        group(system, arena),
+        readout(users, weights + 2 * (1 + SOFT_TRAITS), arena) {}
+
+  void run(Index task) {
+    const auto [first, last] = system.vectors_of(task);
+    if (system.select(first / job.vectors)) prepare();
+    for (Index index = first; index < last; index += group.SIZE) {
+      group.count = at_most(last - index, group.SIZE);
+      receive(index);
+      if (job.prior) with_levels(job.levels, [&](auto levels) { take_prior<levels>(index); });
+      set_origin(linear);
+      group.begin(linear, users.variance);
+      run_layers(index);
+      readout.weigh(group, metric_of(job.layers - 1));
+      for (Index n = 0; job.x && n < group.count; n++) write_estimate(index, n);
+      if (job.llr) with_levels(job.levels, [&](auto levels) { write<levels>(index); });
+    }
+  }
+
+ private:
+  Index stage_of(Index layer) const { return table[layer * SOFT_COLUMNS + SOFT_STAGE] > 0; }
+  const SoftMetric<T> &metric_of(Index layer) const {
+    return inverse_free ? linear : stages[stage_of(layer)];
+  }
+
+  // Does all that the vectors of a channel share.
+  void prepare() {
+    if (inverse_free) linear.diagonal();
+    else linear.loaded(users.lmmse_load());
+    users.describe(linear);
+    for (Index stage = stage_of(0); !inverse_free && stage <= stage_of(job.layers - 1); stage++)
+      stages[stage].loaded(users.learned_load(weights + stage * (1 + SOFT_TRAITS)));
+    readout.prepare(metric_of(job.layers - 1));
+  }
+
+  // Writes b, in margins.
+  void receive(Index index) {
+    const Index regs = system.regs;
+    const Matrix<T> h = {system.channel.h, job.antennas, system.stride, regs};
+    const Vectors<T> y = {static_cast<const T *>(job.y) + index * 2 * job.antennas, group.count,
+                          2 * job.antennas};
+    const T unit = system.channel.scale / system.alphabet.margin;
+    conjugate_products(h, y, [&](Index n, Index r, V matched) ALWAYS_INLINE {
+      group.b[n * regs + r] = matched * unit * system.live[r];
+    });
+  }
+
+  // Writes where a whole step from zero ends.
+  void set_origin(const SoftMetric<T> &metric) {
+    const Index regs = system.regs;
+    if (inverse_free) {
+      for (Index n = 0; n < group.count; n++)
+        for (Index r = 0; r < regs; r++)
+          group.origin[n * regs + r] = metric.beside[r] * group.b[n * regs + r];
+      return;
+    }
+    for (Index n = 0; n < group.count; n++)
+      for (Index r = 0; r < regs; r++) group.p[n * regs + r] = metric.before[r] * group.b[n * regs + r];
+    products(group.matrix(metric.leak), group.vectors(group.p),
+             [&](Index n, Index r, V others) ALWAYS_INLINE {
+               group.origin[n * regs + r] = others + metric.beside[r] * group.b[n * regs + r];
+             });
+  }
+
+  // Turns the decoder's LLRs into logits of the levels.
+  template <Index LEVELS> void take_prior(Index index) {
+    const Index regs = system.regs;
+    const Index llrs = BITS_OF<LEVELS> * regs;
+    for (Index n = 0; n < group.count; n++) read_prior<LEVELS>(system, index + n, group.llr + n * llrs);
+    for (Index n = 0; n < group.count; n++)
+#pragma GCC unroll 1
+      for (Index r = 0; r < regs; r++)
+        level_logits<LEVELS, T>(group.llr + n * llrs + r, regs, group.prior + n * regs + r,
+                                group.SIZE * regs);
+    group.template take_prior_moments<LEVELS>();
+  }
+
+  // While the layers run, the next inputs come in from memory.
+  void run_layers(Index index) {
+    const Index after = index + group.count;
+    const Index coming = at_most(job.channels * job.vectors - after, group.count);
+    const Index new_h = coming && after % job.vectors == 0;
+    const Index llrs = system.dimension * system.alphabet.bits;
+    Prefetch<T> next_h(job.h, job.antennas * system.end, after / job.vectors, new_h, job.layers);
+    Prefetch<T> next_y(job.y, 2 * job.antennas, after, coming, job.layers);
+    Prefetch<T> next_prior(job.prior, llrs, after, coming, job.layers);
+    Prefetch<T> output(job.llr, llrs, index, group.count, job.layers);
+
+    for (Index layer = 0; layer < job.layers; layer++) {
+      const T *const values = table + layer * SOFT_COLUMNS;
+      const SoftMetric<T> &metric = metric_of(layer);
+      if (layer == 0 || &metric != &metric_of(layer - 1)) {
+        set_origin(metric);
+        group.adopt(metric);
+      }
+      next_h.advance();
+      with_levels(job.levels, [&](auto levels) {
+        if (job.prior) group.template perturb<levels, true>(values, layer == 0);
+        else group.template perturb<levels, false>(values, layer == 0);
+      });
+      next_y.advance();
+      group.multiply(metric);
+      next_prior.advance();
+      output.advance();
+      group.step(metric, values, layer == 0);
+      if (layer % 64 == 63 && interrupted(job.watch)) return;
+    }
+  }
+
+  template <Index LEVELS> void write(Index index) {
+    const Index llrs = BITS_OF<LEVELS> * system.regs;
+    for (Index n = 0; n < group.count; n++) readout.template demap<LEVELS>(group, n, spoilt(n));
+    for (Index n = 0; n < group.count; n++) write_llrs<LEVELS>(system, index + n, group.llr + n * llrs);
+  }
+
+  // Zero, or NaN if an input of vector n is not finite. Each entry of b depends on all of y.
+  V spoilt(Index n) const { return splat(0 * (group.b[n * system.regs][0] + system.noise)); }
+
+  void write_estimate(Index index, Index n) {
+    const Index regs = system.regs;
+    for (Index r = 0; r < regs; r++) {
+      const V centre = readout.slope[n * regs + r] / readout.curve[n * regs + r];
+      group.p[r] = centre * system.alphabet.margin * system.live[r] + spoilt(n);
+    }
+    memcpy(static_cast<T *>(job.x) + (index + n) * system.end, group.p, system.end * sizeof(T));
+  }
+};
+
+}  // namespace

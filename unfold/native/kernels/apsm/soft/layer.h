@@ -1,0 +1,193 @@
+// One layer of the soft APSM for a group of vectors, as in detectors/apsm/soft/layer.py.
+#pragma once
+#include "system/bits.h"
+#include "simd/bundle.h"
+#include "kernels/apsm/soft/metric.h"
+
+namespace {
+
+// The state of up to SIZE vectors on one channel. Each array holds one vector after another.
+template <class T> struct SoftGroup {
+  using V = Lanes<T>;
+  using B = Bundle<V>;
+  static constexpr Index SIZE = 16;
+
+  const System<T> &system;
+  Index count = 0;
+  V *b, *origin;
+  V *start, *start_precision;  // the linear estimate, and one over its error variance
+  V *x, *precision;            // the iterate, and one over its error variance
+  V *z, *e, *p, *s;
+  V *paired;         // the sum and the difference of each user's two e
+  V *memory;         // x less the z before, for the Onsager term
+  V *average;        // of the iterates
+  V *noise, *reach;  // the metric's, repeated for each vector
+  V *length;         // of the step, in all of a vector's lanes
+  V *theta;          // one register for each vector, with Theta in all lanes
+  V *llr;            // [SIZE, bits] vectors: the prior, and in the end the result
+  V *prior;          // [levels, SIZE] vectors of logits
+
+  SoftGroup(const System<T> &system, Arena &arena)
+      : system(system),
+        b(system.vector(arena, SIZE)),
+        origin(system.vector(arena, SIZE)),
+        start(system.vector(arena, SIZE)),
+        start_precision(system.vector(arena, SIZE)),
+        x(system.vector(arena, SIZE)),
+        precision(system.vector(arena, SIZE)),
+        z(system.vector(arena, SIZE)),
+        e(system.vector(arena, SIZE)),
+        p(system.vector(arena, SIZE)),
+        s(system.vector(arena, SIZE)),
+        paired(system.vector(arena, SIZE)),
+        memory(system.vector(arena, SIZE)),
+        average(system.vector(arena, SIZE)),
+        noise(system.vector(arena, SIZE)),
+        reach(system.vector(arena, SIZE)),
+        length(system.vector(arena, SIZE)),
+        theta(arena.take<V>(SIZE)),
+        llr(system.vector(arena, SIZE * system.alphabet.bits)),
+        prior(system.vector(arena, SIZE * system.alphabet.levels)) {}
+
+  Vectors<T> vectors(const V *array) const { return {entries<T>(array), count, system.regs * WIDTH<T>}; }
+  Matrix<T> matrix(const T *data) const { return {data, system.job.users, system.stride, system.regs}; }
+
+  // Turns to a metric.
+  void adopt(const SoftMetric<T> &metric) {
+    for (Index n = 0; n < count; n++)
+      for (Index r = 0; r < system.regs; r++) {
+        noise[n * system.regs + r] = metric.noise[r];
+        reach[n * system.regs + r] = metric.reach[r];
+      }
+  }
+
+  // Writes the mean of the prior to z, and its variance to `paired`.
+  template <Index LEVELS> void take_prior_moments() {
+#pragma GCC unroll 1
+    for (Index i = 0; i < count * system.regs; i++) {
+      const Moments<V> moments = prior_moments<LEVELS, T>(prior + i, SIZE * system.regs);
+      z[i] = moments.mean;
+      paired[i] = sum_and_difference(moments.variance);
+    }
+  }
+
+  // Writes the state before the first layer: a whole step from the mean of the prior. `variance` is that
+  // of its error where there is no prior.
+  void begin(const SoftMetric<T> &metric, const V *variance) {
+    const bool has_prior = system.job.prior;
+    if (has_prior) multiply(metric);
+    for (Index r = 0; r < system.regs; r++) {
+      const V plain = 1 / variance[r];
+      for (Index i = r; i < count * system.regs; i += system.regs) {
+        start[i] = has_prior ? z[i] + p[i] : origin[i];
+        start_precision[i] = has_prior ? 1 / (metric.noise[r] + s[i]) : plain;
+        x[i] = start[i];
+        precision[i] = start_precision[i];
+        z[i] = V{};
+        e[i] = V{};
+        average[i] = V{};
+      }
+    }
+  }
+
+  // Writes z = x + beta (m - x) and e, both damped. The first layer has nothing to damp towards.
+  template <Index LEVELS, bool PRIOR> void perturb(const T *values, bool first) {
+    const T sharpness = 1 / (4 * values[SOFT_TAU]);
+    const T overshoot = values[SOFT_BETA] - 1;
+    const T delta = first ? 0 : values[SOFT_DELTA];
+    const T epsilon = first ? 0 : values[SOFT_EPSILON];
+#pragma GCC unroll 1
+    for (Index i = 0; i < count * system.regs; i += B::SIZE) {
+      const B point = B::load(x, i);
+      const auto [mean, variance] = posterior<LEVELS, PRIOR>(point, sharpness * B::load(precision, i), i);
+      const B perturbed = mean + overshoot * B::load(reach, i) * (mean - point);
+      const B damped = variance + epsilon * (B::load(e, i) - variance);
+      const B before = B::load(z, i);
+      (point - before).store(memory, i);
+      (perturbed + delta * (before - perturbed)).store(z, i);
+      damped.store(e, i);
+      sum_and_difference(damped).store(paired, i);
+    }
+  }
+
+  // Writes the subgradient p and the interference s: the layer's two products.
+  void multiply(const SoftMetric<T> &metric) {
+    const Index regs = system.regs;
+    products(matrix(metric.leak), vectors(z), [&](Index n, Index r, V leaked) ALWAYS_INLINE {
+      const Index i = n * regs + r;
+      p[i] = origin[i] - z[i] + leaked;
+    });
+    paired_products(matrix(metric.squares), vectors(paired), [&](Index n, Index r, V both) ALWAYS_INLINE {
+      s[n * regs + r] = at_least(sum_and_difference(both), V{});
+    });
+  }
+
+  // Takes the step, and adds the new iterate to the average.
+  void step(const SoftMetric<T> &metric, const T *values, bool first) {
+    const Index regs = system.regs;
+    const T mu = values[SOFT_MU];
+    const T rho = values[SOFT_RHO];
+    const T omega = first ? 0 : values[SOFT_OMEGA];
+    const T phi = values[SOFT_PHI];
+    const T share = values[SOFT_SHARE];
+    const T per_entry = T(1) / system.dimension;
+    const T bound = 2 * system.alphabet.levels + 2;
+
+    // The cost of each vector. The dead entries of BPSK and of the padding do not count.
+    for (Index n = 0; n < count; n++) theta[n] = V{};
+    for (Index r = 0; r < regs; r++) {
+      const V weight = metric.precision[r] * system.live[r] * per_entry;
+      for (Index n = 0; n < count; n++) theta[n] += p[n * regs + r] * p[n * regs + r] * weight;
+    }
+    for (Index n = 0; n < count; n++) theta[n] = sum_of(theta[n]);
+    for (Index n = 0; n < count; n++) length[n * regs] = mu - mu * rho / at_least(theta[n], splat(rho));
+    for (Index r = 1; r < regs; r++)
+      for (Index n = 0; n < count; n++) length[n * regs + r] = length[n * regs];
+
+#pragma GCC unroll 1
+    for (Index i = 0; i < count * regs; i += B::SIZE) {
+      const B left = B::load(s, i);
+      const B onsager = omega * at_most(left * B::load(precision, i), 2);
+      const B moved = B::load(z, i) + B::load(length, i) * B::load(p, i) + onsager * B::load(memory, i);
+      const B next = at_most(at_least(moved, -bound), bound);
+      next.store(x, i);
+      (1 / (phi * B::load(noise, i) + left)).store(precision, i);
+      (B::load(average, i) + share * next).store(average, i);
+    }
+  }
+
+ private:
+  // `curve` is a quarter of the Gaussian's precision, since max(1 + t/4, 0)^4 stands for exp(t).
+  template <Index LEVELS, bool PRIOR> INLINE Moments<B> posterior(B point, B curve, Index i) const {
+    const B slope = point * curve;
+    B logit[LEVELS];
+    B top;
+    unrolled<LEVELS>([&](auto l) ALWAYS_INLINE {
+      const T level = 2 * l + 1 - LEVELS;
+      logit[l] = level * level > 1 ? level * slope - (level * level - 1) / 2 * curve : level * slope;
+      if (PRIOR) logit[l] = logit[l] + B::load(prior + l * SIZE * system.regs, i) * T(0.25);
+      top = l == 0 ? logit[l] : at_least(logit[l], top);
+    });
+    const auto weight = [&](Index l) ALWAYS_INLINE {
+      const B base = at_least(logit[l] - top + 1, 0);
+      return (base * base) * (base * base);
+    };
+
+    // Take the levels in pairs of opposite sign, from the innermost.
+    B mass = weight(LEVELS / 2) + weight(LEVELS / 2 - 1);
+    B first = weight(LEVELS / 2) - weight(LEVELS / 2 - 1);
+    B second = mass;
+    unrolled<LEVELS, LEVELS / 2 + 1>([&](auto l) ALWAYS_INLINE {
+      const T level = 2 * l + 1 - LEVELS;
+      const B both = weight(l) + weight(LEVELS - 1 - l);
+      mass = mass + both;
+      first = first + level * (weight(l) - weight(LEVELS - 1 - l));
+      second = second + level * level * both;
+    });
+    const B reciprocal = 1 / mass;
+    const B mean = first * reciprocal;
+    return {mean, at_least(second * reciprocal - mean * mean, 0)};
+  }
+};
+
+}  // namespace

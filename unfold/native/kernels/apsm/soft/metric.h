@@ -1,0 +1,163 @@
+// What the soft APSM prepares once for each channel, as in detectors/apsm/soft/metric.py. The unit is
+// the margin. Vectors and matrices are laid out as in solve.h.
+#pragma once
+#include "simd/functions.h"
+#include "system/products.h"
+#include "system/system.h"
+#include "weights.h"
+
+namespace {
+
+constexpr float MOST_VARIANCE = 1e12;
+
+// A whole step from z ends at origin + B z, with origin = B (before * b) + beside * b.
+template <class T> struct SoftMetric {
+  using V = Lanes<T>;
+
+  const System<T> &system;
+  T *leak;     // B
+  T *squares;  // half the sum and half the difference of re(B)^2 and im(B)^2
+  V *before, *beside;
+  V *noise, *precision;     // n and 1 / n
+  V *reach;                 // of the perturbation past the posterior mean
+  V *most_leak, *all_leak;  // the greatest and the sum of the squares in a row of the real B
+
+  SoftMetric(const System<T> &system, Arena &arena)
+      : system(system),
+        leak(system.matrix(arena)),
+        squares(system.matrix(arena)),
+        before(system.vector(arena)),
+        beside(system.vector(arena)),
+        noise(system.vector(arena)),
+        precision(system.vector(arena)),
+        reach(system.vector(arena)),
+        most_leak(system.vector(arena)),
+        all_leak(system.vector(arena)) {}
+
+  static T nu(const System<T> &system) {
+    return system.noise / (system.alphabet.margin * system.alphabet.margin);
+  }
+  static T energy(const System<T> &system) {
+    return T(system.alphabet.levels * system.alphabet.levels - 1) / 3;
+  }
+
+  // The error variance of an entry if all others were known.
+  static V least_variance(const System<T> &system, Index r) {
+    const T tiny = Real<T>::eps * Real<T>::eps;
+    return at_most(nu(system) / (system.diagonal[r] + tiny), splat(T(MOST_VARIANCE)));
+  }
+
+  // Builds the metric M = (G + diag(load))^-1.
+  void loaded(const V *load) {
+    system.loaded_inverse(load, 0, leak);
+    system.take_diagonal(leak, beside);
+    for (Index r = 0; r < system.regs; r++) before[r] = 1 / load[r];
+    for (Index r = 0; r < system.regs; r++) {
+      const V own = beside[r];
+      const V reciprocal = 1 / at_least(1 - load[r] * own, splat(Real<T>::eps));
+      const V unloaded = scale_rows(r, reciprocal, entries<T>(load), entries<T>(before));
+      const V passed = nu(system) * (own * reciprocal - unloaded);
+      set_noise(r, clip(passed, least_variance(system, r), splat(T(MOST_VARIANCE))));
+      beside[r] = own * reciprocal;
+    }
+  }
+
+  // Builds the metric M = I.
+  void diagonal() {
+    memcpy(leak, system.channel.gram, system.job.users * system.stride * sizeof(T));
+    system.take_diagonal(leak, beside);
+    for (Index r = 0; r < system.regs; r++) {
+      beside[r] = 1 / (system.diagonal[r] + Real<T>::eps * Real<T>::eps);
+      scale_rows(r, -beside[r], entries<T>(system.live), entries<T>(system.live));
+      set_noise(r, least_variance(system, r));
+    }
+  }
+
+ private:
+  // Multiplies register r of each column by `rows` and by the column's factor, and writes its squares.
+  // Returns their sum over the columns, each times its weight.
+  INLINE V scale_rows(Index r, V rows, const T *factors, const T *weights) {
+    const Index pitch = system.stride / WIDTH<T>;
+    V *const entry = reinterpret_cast<V *>(leak) + r;
+    V *const square = reinterpret_cast<V *>(squares) + r;
+    V most = {};
+    V all = {};
+    V weighted = {};
+    for (Index j = 0; j < system.job.users; j++) {
+      const V scaled = entry[j * pitch] * rows * factors[2 * j];
+      const V parts = scaled * scaled;
+      const V whole = parts + exchanged<1>(parts);
+      entry[j * pitch] = scaled;
+      square[j * pitch] = sum_and_difference(parts) / 2;
+      most = at_least(parts, most);
+      all += whole;
+      weighted += whole * weights[2 * j];
+    }
+    most_leak[r] = at_least(most, exchanged<1>(most));
+    all_leak[r] = all;
+    return weighted;
+  }
+
+  INLINE void set_noise(Index r, V n) {
+    noise[r] = n;
+    precision[r] = 1 / n;
+    reach[r] = 1 / (1 + n / (4 * energy(system)));
+  }
+};
+
+// What the linear estimate with no prior tells of each user, and the loads that follow from it.
+template <class T> struct SoftTraits {
+  using V = Lanes<T>;
+  using Metric = SoftMetric<T>;
+
+  const System<T> &system;
+  V *variance;  // of that estimate's error
+  V *traits;    // [SOFT_TRAITS] vectors, from -1 to 1
+  V *lost;      // the first trait, from 0 to 1
+  V *load;
+
+  SoftTraits(const System<T> &system, Arena &arena)
+      : system(system),
+        variance(system.vector(arena)),
+        traits(system.vector(arena, SOFT_TRAITS)),
+        lost(system.vector(arena)),
+        load(system.vector(arena)) {}
+
+  const V *lmmse_load() {
+    for (Index r = 0; r < system.regs; r++) load[r] = splat(system.noise * system.job.axes);
+    return load;
+  }
+
+  // Returns each user's load, for the 1 + SOFT_TRAITS weights of a stage.
+  const V *learned_load(const T *weights) {
+    for (Index r = 0; r < system.regs; r++) {
+      V exponent = splat(weights[0]);
+      for (Index t = 0; t < SOFT_TRAITS; t++) exponent += weights[1 + t] * traits[t * system.regs + r];
+      const V factor = exponential(clip(exponent, splat(T(-10)), splat(T(10))));
+      load[r] = at_least(Metric::nu(system) * factor, splat(system.least_load()));
+    }
+    return load;
+  }
+
+  // `metric` is that of the linear estimate.
+  void describe(const Metric &metric) {
+    const Index regs = system.regs;
+    V sum = {};
+    for (Index r = 0; r < regs; r++) {
+      const V v = metric.noise[r] + Metric::energy(system) * metric.all_leak[r];
+      variance[r] = v;
+      lost[r] = at_least(1 - Metric::least_variance(system, r) / v, V{});
+      traits[r] = 2 * lost[r] - 1;
+      traits[regs + r] = 2 * v / (v + 1) - 1;
+      traits[2 * regs + r] = 2 * v / (v + Metric::energy(system)) - 1;
+      sum += traits[regs + r] * system.live[r];
+    }
+    for (Index r = 0; r < regs; r++) {
+      traits[3 * regs + r] = sum_of(sum) / T(system.dimension);
+      traits[4 * regs + r] = splat(T(4) / system.alphabet.levels - 1);
+      traits[5 * regs + r] = splat(T(16) / (8 + system.dimension) - 1);
+    }
+  }
+};
+
+}  // namespace

@@ -1,0 +1,38 @@
+// A decoder's LLRs for one vector, as in system/prior.py.
+#pragma once
+#include "system/bits.h"
+
+namespace {
+
+template <class T> struct Prior {
+  using V = Lanes<T>;
+
+  const System<T> &system;
+  V *llr, *logits;     // [bits] and [levels] vectors; zero without a prior
+  V *mean, *variance;  // a user's two entries share their mean variance
+
+  Prior(const System<T> &system, Arena &arena)
+      : system(system),
+        llr(system.vector(arena, system.alphabet.bits)),
+        logits(system.vector(arena, system.alphabet.levels)),
+        mean(system.vector(arena)),
+        variance(system.vector(arena)) {}
+
+  void load(Index index) {
+    const Index regs = system.regs;
+    const T margin = system.alphabet.margin;
+    with_levels(system.alphabet.levels, [&](auto levels) {
+      read_prior<levels>(system, index, llr);
+#pragma GCC unroll 1
+      for (Index r = 0; r < regs; r++) {
+        level_logits<levels, T>(llr + r, regs, logits + r, regs);
+        const Moments<V> in_margins = prior_moments<levels, T>(logits + r, regs);
+        const V own = in_margins.variance * (margin * margin) * system.live[r];
+        mean[r] = in_margins.mean * margin * system.live[r];
+        variance[r] = at_least((own + exchanged<1>(own)) / T(system.job.axes), splat(T(1e-4)));
+      }
+    });
+  }
+};
+
+}  // namespace

@@ -1,0 +1,38 @@
+// The layout of a job's `table` and `network`.
+#pragma once
+#include <stdint.h>
+
+// The table of the APSM and of the searches has a row of these for each layer.
+enum Column { MU, BETA, TAU, RHO, GAMMA, CAP, TAPER, COLUMNS };
+enum Metric { IDENTITY, DIAGONAL, GRAM };
+
+// The network of the LLR stage: for each hidden unit its weights, its bias and its two output weights;
+// then the two output biases; and then, if it has ALL_WEIGHTS, each unit's weights for more features.
+constexpr int64_t FEATURES = 8;
+constexpr int64_t MORE_FEATURES = 3;
+constexpr int64_t HIDDEN = 16;
+constexpr int64_t WEIGHTS = HIDDEN * (FEATURES + 3) + 2;
+constexpr int64_t ALL_WEIGHTS = WEIGHTS + HIDDEN * MORE_FEATURES;
+
+// The table of the soft APSM.
+enum SoftColumn {
+  SOFT_MU,
+  SOFT_BETA,
+  SOFT_TAU,
+  SOFT_RHO,
+  SOFT_DELTA,
+  SOFT_EPSILON,
+  SOFT_OMEGA,
+  SOFT_PHI,
+  SOFT_SHARE,
+  SOFT_STAGE,
+  SOFT_COLUMNS
+};
+
+// Its weights: those of the loads of two stages, and then a network that is laid out like the one above.
+constexpr int64_t SOFT_TRAITS = 6;
+constexpr int64_t SOFT_FEATURES = SOFT_TRAITS + 9;
+constexpr int64_t SOFT_HIDDEN = 16;
+constexpr int64_t SOFT_OUTPUTS = 3;
+constexpr int64_t SOFT_WEIGHTS =
+    2 * (1 + SOFT_TRAITS) + SOFT_HIDDEN * (SOFT_FEATURES + 1 + SOFT_OUTPUTS) + SOFT_OUTPUTS;

@@ -1,0 +1,74 @@
+"""`unfold.train` and `unfold.evaluate`: the commands as functions."""
+
+import hashlib
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig
+
+from unfold.atomic import write_atomically
+from unfold.channels.cache import default_root
+from unfold.detectors.base import own_precision
+from unfold.errors import UnfoldError
+from unfold.evaluation.report import Report
+from unfold.runs.evaluation import evaluated
+from unfold.runs.overrides import composed
+from unfold.runs.training import Run, trained
+from unfold.system.inputs import as_tensor
+
+
+def train(overrides: Sequence[str], channels: Any) -> Run:
+    """Do what train.py does."""
+    with _composed("train", overrides, channels) as config:
+        run = trained(config)
+    if run is None:
+        raise SystemExit(0)  # a launcher's other processes have nothing more to do
+    return run
+
+
+def evaluate(
+    overrides: Sequence[str], channels: Any, detectors: Mapping[str, Any] | None
+) -> Report:
+    """Do what evaluate.py does."""
+    if not isinstance(detectors, Mapping | None):
+        raise UnfoldError("detectors is no dictionary; pass {label: detector or function}.")
+    with _composed("evaluate", overrides, channels) as config:
+        return evaluated(config, detectors or {})
+
+
+@contextmanager
+def _composed(name: str, overrides: Sequence[str], channels: Any) -> Iterator[DictConfig]:
+    """Give the run its config, and keep it apart from the state of the program around it."""
+    if not all(isinstance(text, str) for text in overrides):
+        raise UnfoldError('Pass each override as a string of its own, such as "seed=1".')
+    if channels is not None and any(text.startswith(("data=", "data.path=")) for text in overrides):
+        raise UnfoldError("Both channels and data name the channels; leave out one.")
+    texts = [*([] if channels is None else _as_file(channels)), *overrides]
+    with (
+        torch.random.fork_rng(),
+        torch.enable_grad(),
+        own_precision(),
+        composed(name, texts) as config,
+    ):
+        yield config
+
+
+def _as_file(channels: Any) -> list[str]:
+    """Keep the array in the cache, so that the run can be resumed and repeated like any other."""
+    h = as_tensor("channels", channels)
+    if not h.is_complex() or h.ndim not in (3, 4):
+        raise UnfoldError(
+            f"channels is {h.dtype} of {list(h.shape)}; pass a complex [drops, N, K] or "
+            "[drops, matrices, N, K]."
+        )
+    content = io.BytesIO()
+    np.save(content, h.numpy(force=True))
+    path = default_root() / f"array-{hashlib.sha256(content.getbuffer()).hexdigest()[:8]}.npy"
+    if not path.exists() or path.read_bytes() != content.getbuffer():
+        write_atomically(path, content.getvalue())
+    axes = "drop,antenna,user" if h.ndim == 3 else "drop,sample,antenna,user"
+    return ["data=file", f"data.path={path}", f"data.axes=[{axes}]"]

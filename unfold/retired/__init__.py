@@ -1,0 +1,1 @@
+"""What earlier releases offered and the package no longer uses. `released.py` leads here."""

@@ -1,0 +1,1 @@
+"""What a training or an evaluation does, as functions that the commands and notebooks share."""

@@ -1,0 +1,167 @@
+"""Give each run a folder of its own, or find the one to resume."""
+
+import errno
+import itertools
+import logging
+import os
+import re
+import shlex
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import yaml
+
+from unfold import released
+from unfold.atomic import write_atomically
+from unfold.errors import UnfoldError, check_version
+from unfold.resources import resource_folder
+from unfold.runs.config import Config
+from unfold.runs.overrides import overrides, sweep_folder
+
+FORMAT_VERSION = 2
+log = logging.getLogger(__name__)
+
+
+def command(name: str, *arguments: object) -> str:
+    """Return a command line for train, evaluate or export, in the way that this one was started."""
+    script = Path(sys.argv[0])
+    if script.name == "unfold-inspect" and (resource_folder("conf").parent / "train.py").exists():
+        script = Path(os.path.relpath(resource_folder("conf").parent / "train.py"))
+    from_checkout = script.name in ("train.py", "evaluate.py")
+    if not from_checkout or name not in ("train", "evaluate"):
+        program = [tool(f"unfold-{name}")]
+    else:
+        program = [tool("python"), str(script.with_name(f"{name}.py"))]
+    return shlex.join([*program, *map(str, arguments)])
+
+
+def tool(name: str) -> str:
+    """Return a program of this environment as the user can type it, activated or not."""
+    path = Path(sys.executable).with_name(name)
+    if shutil.which(name) == str(path) or not path.exists():
+        return name
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def read_config(folder: Path) -> Config:
+    """Return the config.yaml of a run, or nothing if there is no sound one."""
+    try:
+        stored = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+    except (OSError, ValueError, yaml.YAMLError):
+        return {}
+    return stored if isinstance(stored, dict) else {}
+
+
+def stored_config(config: Config) -> Config:
+    """Return the config of the run to resume, which the command line may repeat but not change."""
+    folder = Path(str(config["resume"])).expanduser()
+    stored = read_config(folder)
+    if stored.keys() - {"format_version"} != config.keys():
+        raise UnfoldError(
+            f"{folder} has no config.yaml of this command; resume the folder of such a run."
+        )
+    check_version("run folder", version := stored.pop("format_version", None), FORMAT_VERSION)
+    if version == 1 and re.search(r"'(ep|kbest)\b", str([stored.get("detectors")])):
+        log.warning(
+            "Warning: the finished points of ep and kbest are those of sionna_ep and sionna_kbest, "
+            "and the rest will not be; start a new evaluation to compare them."
+        )
+    for key, text in overrides().items():
+        if key == "run_dir" and Path(config[key]).resolve() != folder.resolve():
+            raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
+        free = key in ("resume", "run_dir", "schedule") or text.endswith(("=auto", "=trained"))
+        if not free and not _agrees(_at(config, key), _at(stored, key)):
+            raise UnfoldError(f"{text} differs from the run in {folder}; pass resume alone.")
+    return stored | {"resume": str(folder), "run_dir": str(folder)}
+
+
+def chosen_folder(config: Config) -> Path:
+    """Return the folder that the config asks for. A sweep's jobs are numbered inside its own."""
+    in_sweep = None if config["resume"] else sweep_folder()
+    return Path(in_sweep or config["run_dir"]).expanduser()
+
+
+def is_shared(config: Config) -> bool:
+    """Tell whether processes that start apart arrive at the same folder."""
+    return bool(config["resume"]) or "run_dir" in overrides() or sweep_folder() is not None
+
+
+def check_free(config: Config) -> None:
+    """Refuse a folder that is in use, before any slow work."""
+    folder = chosen_folder(config)
+    if is_shared(config) and not config["resume"] and folder.is_dir() and any(folder.iterdir()):
+        raise _in_use(folder)
+
+
+@contextmanager
+def run_folder(name: str, config: Config) -> Iterator[Path]:
+    """Claim the folder. If the run stops, say how to go on; if it did nothing, leave nothing."""
+    folder = chosen_folder(config)
+    if not config["resume"]:
+        folder = _claim(folder, renumber=not is_shared(config))
+        stored = {"format_version": FORMAT_VERSION} | config | {"run_dir": str(folder)}
+        write_atomically(
+            folder / "config.yaml", yaml.safe_dump(stored, sort_keys=False, allow_unicode=True)
+        )
+    try:
+        yield folder
+    except BaseException as error:
+        untouched = [path.name for path in folder.iterdir()] == ["config.yaml"]
+        if isinstance(error, UnfoldError) and untouched and not config["resume"]:
+            (folder / "config.yaml").unlink()
+            folder.rmdir()
+        else:
+            print(f"\nStopped. To go on: {command(name, f'resume={folder}')}", file=sys.stderr)
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise UnfoldError(
+                f"Cannot write {error.filename or f'in {folder}'}: {error.strerror}. Free "
+                "some space."
+            ) from None
+        raise
+
+
+def _claim(folder: Path, *, renumber: bool) -> Path:
+    for number in itertools.count(2) if renumber else [0]:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if not any(folder.iterdir()):
+                (folder / "config.yaml").touch(exist_ok=False)
+                return folder
+        except FileExistsError:
+            pass
+        except OSError as error:
+            raise UnfoldError(
+                f"Cannot create {folder}: {error.strerror}. Choose another run_dir."
+            ) from None
+        if renumber:
+            folder = folder.with_name(f"{folder.name.partition('+')[0]}+{number}")
+    raise _in_use(folder)
+
+
+def _in_use(folder: Path) -> UnfoldError:
+    return UnfoldError(
+        f"{folder} exists and is not empty; choose another run_dir, or pass resume={folder}."
+    )
+
+
+def _at(config: object, key: str) -> object:
+    for part in key.split("."):
+        config = (
+            dict(zip(map(str, itertools.count()), config, strict=False))
+            if isinstance(config, list)
+            else config
+        )
+        config = config.get(part) if isinstance(config, dict) else None
+    return config
+
+
+def _agrees(given: object, stored: object) -> bool:
+    """A group may hold `auto` where the run has numbers, and keys that are newer than the run."""
+    if isinstance(given, dict) and isinstance(stored, dict):
+        return all(key in given and _agrees(given[key], value) for key, value in stored.items())
+    if isinstance(given, list) and isinstance(stored, list) and len(given) == len(stored):
+        return all(map(_agrees, given, stored))
+    return given in (stored, released.current(stored), "auto")

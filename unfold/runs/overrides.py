@@ -1,0 +1,149 @@
+"""Hydra's side of a run: its overrides, the config that they give, and their errors."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.singleton import Singleton
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from hydra.version import VersionBase
+from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from unfold.errors import UnfoldError, suggestion
+from unfold.resources import resource_folder
+from unfold.runs.config import Config
+from unfold.settings import Settings
+
+PATH_KEYS = ("run_dir", "resume", "redraw", "schedule", "data.path", "data.cache_dir", "data.key")
+HINTS = {
+    "data.antennas": " A 3GPP array has data.rows × data.columns elements of two antennas each.",
+    "data.rows": " Only 3GPP channels have an array; set data.antennas.",
+    "data.columns": " Only 3GPP channels have an array; set data.antennas.",
+}
+
+
+def resolved(config: DictConfig) -> Config:
+    """Return the config as plain values, with paths that hold from any working folder."""
+    try:
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except MissingMandatoryValue as error:
+        raise UnfoldError(f"{error.full_key} has no value; add {error.full_key}=VALUE.") from None
+    for key in ("path", "cache_dir"):
+        if isinstance(plain["data"], dict) and isinstance(plain["data"].get(key), str):
+            plain["data"][key] = str(Path(plain["data"][key]).expanduser().absolute())
+    return dict(plain)
+
+
+def overrides() -> dict[str, str]:
+    """Return the overrides on the command line, by key."""
+    return {text.partition("=")[0].lstrip("+~"): text for text in HydraConfig.get().overrides.task}
+
+
+def sweep_folder() -> str | None:
+    """Return this job's folder, if it is part of a sweep."""
+    hydra = HydraConfig.get()
+    return hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else None
+
+
+def check_experiment(kind: type[Settings], config: Config, other_command: str) -> None:
+    """Refuse an experiment that was written for the other command."""
+    name = HydraConfig.get().runtime.choices.get("experiment")
+    added = {text.partition("=")[0].lstrip("+") for text in HydraConfig.get().overrides.task}
+    if name and config.keys() - kind.model_fields.keys() - added:
+        raise UnfoldError(f"experiment={name} is not for this command; pass it to {other_command}.")
+
+
+@contextmanager
+def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
+    """Stand in for `hydra.main`, even inside a program of the user's that runs under Hydra."""
+    instances: dict[Any, Any] = Singleton._instances
+    held = {kind: instances.pop(kind, None) for kind in (GlobalHydra, HydraConfig, VersionBase)}
+    try:
+        with explained(), initialize_config_dir(str(resource_folder("conf")), version_base="1.3"):
+            config = compose(name, tidied(texts, sweep=False), return_hydra_config=True)
+        HydraConfig.instance().set_config(config)
+        with open_dict(config):
+            del config["hydra"]
+        yield config
+    finally:
+        for kind, instance in held.items():
+            instances.pop(kind, None)
+            if instance is not None:
+                instances[kind] = instance
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn Hydra's errors into short ones."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise UnfoldError(_explain(error)) from None
+
+
+def tidied(arguments: Sequence[str], *, sweep: bool) -> list[str]:
+    """Return the overrides as Hydra needs them. `data=trained` has no keys until they are added."""
+    adds = "data=trained" in arguments
+    return [
+        "++" * (adds and text.startswith("data.")) + quote_paths(text, sweep=sweep)
+        for text in arguments
+    ]
+
+
+def quote_paths(argument: str, *, sweep: bool) -> str:
+    """Quote the value of a path key, because Hydra's grammar refuses accents and brackets."""
+    key, _, value = argument.partition("=")
+    if key not in PATH_KEYS or value in ("", "null") or value[0] in "'\"{" or "${" in value:
+        return argument
+    listed = value[0] + value[-1] == "[]"
+    if not listed and not sweep:
+        return f"{key}={_quoted(value)}"
+    if re.search("['\"]", value):
+        return argument
+    items = ",".join(
+        _quoted(item.strip()) for item in (value[1:-1] if listed else value).split(",") if item
+    )
+    return f"{key}=[{items}]" if listed else f"{key}={items}"
+
+
+def _quoted(text: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + (match[2] and "\\'"), text)
+    return f"'{escaped}'"
+
+
+def _explain(error: Exception) -> str:
+    message = str(error).split("Config search path")[0].split("See https://")[0].strip()
+    if match := re.search(r"Could not override '([^']+)'", message):
+        key, known = match[1], set(_known_keys())
+        elsewhere = " It belongs to another command or group choice."
+        hint = HINTS.get(key) or (elsewhere if key in known else suggestion(key, known))
+        return f"Unknown key {key}.{hint} --help lists the keys."
+    if type(error).__name__ == "OverrideParseException":
+        return (
+            f"Cannot parse {getattr(error, 'override', '')!r}; "
+            "write key=value, with lists as 'key=[a,b]'."
+        )
+    return " ".join(message.split())
+
+
+def _known_keys() -> Iterator[str]:
+    def walk(tree: Any, prefix: str) -> Iterator[str]:
+        for key, value in tree.items() if isinstance(tree, dict) else ():
+            if key not in ("defaults", "hydra"):
+                yield prefix + key
+                yield from walk(value, f"{prefix}{key}.")
+
+    root = resource_folder("conf")
+    yield from ("data", "model", "training", "trainer", "mix", "experiment")
+    for path in [*root.glob("*.yaml"), *root.glob("[dt]*/*.yaml"), *root.glob("model/*.yaml")]:
+        text = path.read_text("utf-8")
+        whole = path.parent == root or text.startswith("# @package _global_")
+        yield from walk(yaml.safe_load(text), "" if whole else f"{path.parent.name}.")

@@ -1,0 +1,114 @@
+"""The last stage: fit the network that calibrates the LLRs, on a mix of systems."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from unfold.channels.link import Batch
+from unfold.channels.rayleigh import Rayleigh
+from unfold.channels.scattered import Scattered
+from unfold.channels.source import Source
+from unfold.constellation import Constellation
+from unfold.detectors.problem_detector import ProblemDetector
+from unfold.errors import UnfoldError
+from unfold.llr import stage
+from unfold.llr.stage import Evidence
+from unfold.training.data import MimoData, System
+
+CHUNK = 25  # channels in a batch, so that a short stage still meets every system
+OTHERS = (  # these cost nothing to draw
+    Rayleigh(),
+    Rayleigh(antennas=16, users=16),
+    Rayleigh(antennas=64, users=8, antenna_correlation=0.9, user_correlation=0.7),
+    Rayleigh(antennas=8, users=4, power_spread_db=10),
+    Rayleigh(antenna_correlation=0.9, user_correlation=0.5),
+    Rayleigh(antennas=64, users=32, antenna_correlation=0.5),
+    Rayleigh(antennas=16, users=4, user_correlation=0.995),
+    Scattered(antennas=16, users=8, similar_share=0.7),
+)
+Rows = tuple[
+    Tensor, Tensor, Tensor, Tensor
+]  # own, plain, features, and a weight with the bit's sign
+
+
+def spanning(source: Source, constellation: Constellation) -> System:
+    """Return the system over the SNRs at which a lone user's margin is 1 to 10 noise deviations."""
+    antennas, users = source.size()
+    low = 10 * math.log10(users / antennas / (2 * constellation.margin**2))
+    return System(source, constellation, (low, low + 20))
+
+
+def calibration_for(detector: ProblemDetector, data: MimoData) -> list[float]:
+    """Return a network for `detector`. Half of the batches are like those of its training."""
+    settings, own = data.settings.soft, data.systems
+    own = [own[0]._replace(snr_db=settings.snr_db or own[0].snr_db), *own[1:]]
+    others = [
+        spanning(source, data.constellation)
+        for source in (data.source, *OTHERS)
+        if _handles(detector, source)
+    ]
+
+    def batches() -> Iterator[Rows]:
+        for number in tqdm(range(math.ceil(settings.channels / CHUNK)), desc="soft", unit="batch"):
+            systems = others if number % 2 else own
+            system = systems[number // 2 % len(systems)]
+            step = data.draw_from(system, "soft", number, min(CHUNK, settings.channels))
+            with detector.modulated(system.constellation):
+                yield observed(detector, step.batch, torch.Generator().manual_seed(step.seed))
+
+    return fit_network(
+        batches(),
+        stage.shipped("oamp") if detector.llr_stage.network is None else detector.llr_stage.network,
+    )
+
+
+def _handles(detector: ProblemDetector, source: Source) -> bool:
+    try:
+        detector.check_size(*source.size())
+    except UnfoldError:
+        return False
+    return True
+
+
+@torch.no_grad()
+def observed(detector: ProblemDetector, batch: Batch, generator: torch.Generator) -> Rows:
+    """Return a row for each bit, and for a tenth of the easy ones. Some batches get a prior."""
+    signs, prior = 2.0 * detector.constellation.to_bits(batch.s) - 1, None
+    if detector.takes_prior and torch.rand((), generator=generator) < 0.3:
+        mean = 8 * torch.rand(len(signs), 1, 1, 1, generator=generator) ** 2
+        prior = mean * signs + (2 * mean).sqrt() * torch.randn(signs.shape, generator=generator)
+    evidence, signs = detector.llr_evidence(*batch[:3], prior), signs.flatten()
+    own, plain, features = (
+        evidence.own.flatten(),
+        evidence.plain.flatten(),
+        evidence.features.flatten(0, -2),
+    )
+    weights = torch.where((own * signs > 8) & (plain * signs > 2), 10, 1)
+    kept = (torch.rand(len(own), generator=generator) * weights < 1) & features.isfinite().all(-1)
+    return own[kept], plain[kept], features[kept], (weights * signs)[kept]
+
+
+@torch.enable_grad()
+def fit_network(
+    batches: Iterable[Rows], start: Tensor, most_steps: int = 2000, lr: float = 0.01
+) -> list[float]:
+    """Return the weights of least cross-entropy. Few rows get few steps, and stay near `start`."""
+    own, plain, features, weights = (torch.cat(part) for part in zip(*batches, strict=True))
+    network, generator = (
+        stage.completed(start).float().clone().requires_grad_(),
+        torch.Generator().manual_seed(0),
+    )
+    optimizer, steps = torch.optim.Adam([network]), min(most_steps, len(own) // 400)
+    for step in range(steps):
+        at = torch.randint(len(own), (4096,), generator=generator)
+        llr = Evidence(own[at], plain[at], features[at]).llr(network)
+        optimizer.zero_grad()
+        (
+            weights[at].abs() * torch.nn.functional.softplus(-weights[at].sign() * llr)
+        ).mean().backward()
+        optimizer.param_groups[0]["lr"] = lr * min(1, (step + 1) / 50) * (1 - step / steps)
+        optimizer.step()
+    return [round(weight, 5) for weight in network.tolist()]
