@@ -47,7 +47,7 @@ def variants() -> dict[str, Detector]:
     return {
         "`search`": build(shipped),
         "untrained values": ApsmSearch("16qam", **model).requires_grad_(False),
-        "no gate: always branch": changed(gate=-40),
+        "no first threshold: always branch": changed(gate=-40),
         "one round of branches": changed(restarts=1),
         "no branches": changed(restarts=0),
         "no layers": build(replace(shipped, values=still, options={**options, **rescaled})),

@@ -1,7 +1,7 @@
 /* Detects a slot of 273 resource blocks with the C library, counts the bit errors, and times it.
  *
  *     make lib
- *     unfold-export search schedule.h
+ *     unfold-export soft schedule.h
  *     cc -O2 -I. -Ibuild/lib examples/receiver.c build/lib/libunfold.a -lm -o receiver && ./receiver
  *
  * Each subcarrier has its own iid channel, which holds for the slot's 14 symbols. An argument sets
