@@ -24,7 +24,7 @@ s = noise_var * torch.eye(ANTENNAS, dtype=y.dtype, device=y.device)
 
 detectors = {
     "EP": EPDetector("bit", BITS),
-    "search": unfold.SionnaAdapter(unfold.load("search"), "bit"),
+    "soft": unfold.SionnaAdapter(unfold.load("soft"), "bit"),
 }
 for name, detector in detectors.items():
     llr = detector(y, h, s).reshape(FRAMES, -1, USERS, BITS).transpose(1, 2).flatten(2)

@@ -1,4 +1,4 @@
-"""A 5G PUSCH link with estimated channels. One argument swaps Sionna's LMMSE for `search`."""
+"""A 5G PUSCH link with estimated channels. One argument swaps Sionna's LMMSE for `soft`."""
 
 from sionna.phy import config
 from sionna.phy.channel import OFDMChannel, RayleighBlockFading
@@ -19,10 +19,10 @@ for port in range(USERS):
 transmitter = PUSCHTransmitter(users)
 channel = OFDMChannel(RayleighBlockFading(1, ANTENNAS, USERS, 1), transmitter.resource_grid)
 
-search = unfold.SionnaAdapter(unfold.load("search", modulation="16qam"))
+soft = unfold.SionnaAdapter(unfold.load("soft", modulation="16qam"))
 receivers = {
     "LMMSE": PUSCHReceiver(transmitter),
-    "search": PUSCHReceiver(transmitter, mimo_detector=search.for_pusch(transmitter)),
+    "soft": PUSCHReceiver(transmitter, mimo_detector=soft.for_pusch(transmitter)),
 }
 
 noise_var = USERS / 10 ** (SNR_DB / 10)

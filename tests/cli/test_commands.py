@@ -192,7 +192,7 @@ def test_every_experiment_is_valid(path):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = resolved(compose(command, [f"experiment={path.stem}"]))
     if command == "evaluate":
-        config["schedule"] = evaluate._labelled(config["schedule"])
+        config["schedule"] = evaluation._labelled(config["schedule"])
     settings = checked({"train": train.Train, "evaluate": evaluate.Evaluate}[command], config)
     assert channel_source(settings.data).size() == (64, 16)
 

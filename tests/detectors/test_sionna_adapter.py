@@ -80,8 +80,8 @@ def test_the_example_link_runs_and_decodes(capsys):
 
 def test_the_pusch_example_beats_sionnas_receiver(capsys):
     runpy.run_path(str(ROOT / "examples/pusch.py"))
-    lmmse, search = map(int, re.findall(r"(\d+) of 128", capsys.readouterr().out))
-    assert search < lmmse / 2
+    lmmse, soft = map(int, re.findall(r"(\d+) of 128", capsys.readouterr().out))
+    assert soft < lmmse / 2
 
 
 def test_whole_grids_are_refused_with_the_remedy():

@@ -1,5 +1,6 @@
 """The soft APSM: its equations, its gradients, its exports and its training."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,7 @@ def test_gradients_are_the_finite_differences(name):
 
 
 def test_its_gradient_trains_a_channel_estimator():
-    y, h, noise_var, s = problem(b=40, v=4, n=16, k=6, snr_db=14, double=False)
+    y, h, noise_var, s = problem(b=40, v=4, n=16, k=6, snr_db=8, double=False)
     faults = torch.polar(torch.ones(16, 1), torch.linspace(-0.6, 0.6, 16)[:, None])
     phases, detector = torch.zeros(16, 1, requires_grad=True), unfold.load("soft")
     optimizer, bits = (
@@ -133,3 +134,17 @@ def test_scattered_channels_have_similar_users_and_unequal_powers():
     likeness = np.abs(h.conj().mT @ h) / norms[:, None] / norms[..., None] - np.eye(4)
     assert 0.35 < np.mean(likeness.max((1, 2)) > 0.95) < 0.65
     assert 20 < 20 * np.log10(norms.max(1) / norms.min(1)).max() < 36
+
+
+@pytest.mark.parametrize("modulation", ["qpsk", "16qam", "256qam"])
+@pytest.mark.parametrize(("n", "k"), [(2, 2), (4, 4), (6, 4), (16, 4), (16, 16), (64, 16)])
+def test_with_no_inverse_it_keeps_up_with_lmmse_or_warns(modulation, n, k):
+    ours = unfold.load("soft-inverse-free", modulation=modulation)
+    linear = unfold.detector("lmmse", modulation)
+    for snr_db in (10, 20, 35):
+        data = problem(modulation, b=2000 // k, v=4, n=n, k=k, snr_db=snr_db, double=False)
+        with warnings.catch_warnings(record=True, action="always") as said:
+            loss = information(linear, *data) - information(ours, *data)
+        warned = any("interfere too much" in str(each.message) for each in said)
+        assert warned or loss < 0.015
+        assert not (warned and n >= 4 * k)

@@ -17,7 +17,10 @@ def read_hdf5(path: Path) -> dict[str, Node]:
     """Return the file's variables. A plain file's go by their whole path, as group/H."""
     # HDF5 shares a file among all handles of one driver, and then refuses those whose settings
     # differ. With a driver of its own, this handle meets none of the user's.
-    file = h5py.File(path, "r", driver="stdio", locking=False)
+    try:
+        file = h5py.File(path, "r", driver="stdio", locking=False)
+    except OSError:  # the newest format marks a file that is open for writing, which this ignores
+        file = h5py.File(path.open("rb"), "r")
     tree, seen = dict[str, Node](), set[Any]()
     with path.open("rb") as raw:
         from_matlab = raw.read(6) == b"MATLAB" or path.suffix.lower() == ".mat"

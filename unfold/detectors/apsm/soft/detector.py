@@ -10,6 +10,7 @@ from unfold.apsm.sequences import NON_NEGATIVE, POSITIVE, REAL, Domain, LearnedA
 from unfold.detectors.apsm.signals import clip_signal
 from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_load
+from unfold.detectors.apsm.soft.reach import needs_inverse
 from unfold.detectors.apsm.soft.readout import Belief, starting_network
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import MAX_LAYERS, one_of, warn, whole_number
@@ -19,7 +20,6 @@ from unfold.system.prior import LARGEST_LLR, level_logits
 from unfold.system.problem import Problem
 
 FIRST_LOADS = [[1.2, 0, -1, 0, 0, 0, 0], [1.9, 0, -1, 0, 0, 0, 0]]
-MOST_LEAK = 1.6  # Σ B² for the median user, up to which the inverse-free layers settle
 
 
 class ApsmSoft(Unfolded):
@@ -79,7 +79,7 @@ class ApsmSoft(Unfolded):
             self._frozen = self.kernel_arrays(first_loads)
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        self._check_channels(h)
+        self._check_channels(h, noise_var)
         if self._is_native(y, h, noise_var):
             return self.native_kernel(noise_var).estimate(y, h, noise_var)
         problem = self._problem_of(y, h, noise_var)
@@ -91,7 +91,7 @@ class ApsmSoft(Unfolded):
     def extrinsic_llrs(
         self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
     ) -> Tensor:
-        self._check_channels(h)
+        self._check_channels(h, noise_var)
         constellation = self.constellation
         if self._is_native(y, h, noise_var, prior):
             return self.native_kernel(noise_var).llrs(y, h, noise_var, prior)
@@ -181,16 +181,9 @@ class ApsmSoft(Unfolded):
     def _is_native(self, *inputs: Tensor | None) -> bool:
         return self.backend == "native" and call.covers(*inputs, *self.parameters())
 
-    def _check_channels(self, h: Tensor) -> None:
-        """Warn if a sample of the channels is beyond the inverse-free form."""
-        if not (self.inverse_free and self._frozen and h.is_cpu) or torch.compiler.is_compiling():
-            return
-        sample = h.detach()[:: -(-len(h) // 8)]
-        sample = sample / torch.view_as_real(sample).abs().amax((1, 3))[:, None]
-        gram = (sample.mH @ sample).abs()
-        power = gram.diagonal(dim1=1, dim2=2)
-        leak = (gram.square() / (power[:, None] * power[..., None])).nansum(1) - 1
-        if leak.median() > MOST_LEAK:
+    def _check_channels(self, h: Tensor, noise_var: Tensor) -> None:
+        checkable = self._frozen and h.is_cpu and not torch.compiler.is_compiling()
+        if self.inverse_free and checkable and needs_inverse(h, noise_var, self.constellation):
             warn(
                 "These users interfere too much for a detector with no inverse, which may then be "
                 'worse than LMMSE; use unfold.load("soft").'
