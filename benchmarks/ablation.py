@@ -68,17 +68,18 @@ if __name__ == "__main__":
         seconds({name: partial(x, *data[:3]) for name, x in detectors.items()}, 3)
         for data in batches
     ]
-    print(f"| Variant | {' | µs | '.join(SYSTEMS)} | µs |\n{'|---' * 7}|")
-    for name, detector in detectors.items():
+    print(f"| Variant | {' | time | '.join(SYSTEMS)} | time |\n{'|---' * 7}|")
+    whole = [ser(detectors["`search`"], data) for data in batches]
+    for name, detector in list(detectors.items())[1:]:
         cells = (
-            f"{ser(detector, data):.1e} | {1e6 * took[name] / data.s[..., 0].numel():.1f}"
-            for data, took in zip(batches, times, strict=True)
+            f"{ser(detector, data) / rate:.1f}× | {took[name] / took['`search`']:.1f}×"
+            for data, rate, took in zip(batches, whole, times, strict=True)
         )
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
     rivals = [unfold.load("search"), unfold.detector("ep"), unfold.detector("kbest")]
     print("\n| Default system | `search` | `ep` | `kbest` |\n|---|---|---|---|")
-    for error_db in (0, -3, 3):
+    for error_db in (-3, 3, 10):
         rates = (f"{ser(each, batches[0], error_db):.1e}" for each in rivals)
         print(f"| 14 dB, `noise_var` off by {error_db} dB | {' | '.join(rates)} |")
     for error_db in (-20, -15):

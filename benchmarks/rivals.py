@@ -1,4 +1,4 @@
-"""Our detectors beside the compiled rivals, on one thread and UMa test drops. Run it when idle."""
+"""The times of the searches and of the compiled rivals, on one thread and UMa test drops. Run it when idle."""
 
 from functools import partial
 
@@ -13,7 +13,7 @@ from unfold.evaluation.lineup import lineup
 from unfold.native.library import instruction_set
 
 QAM = Constellation("16qam")
-CHANNELS, TIMED_CHANNELS = 10_000, 1000
+CHANNELS = 500
 TREES = ["search@0.1", "search", "search@4", "kbest@4", "kbest@8", "kbest@16", "kbest@64"]
 CASES = [
     (
@@ -28,9 +28,8 @@ CASES = [
 
 
 def table(title: str, source: Tr38901, snr_db: float, detectors: dict[str, Detector]) -> None:
-    """Print each detector's errors, and its times as ratios to those of EP's decisions."""
-    whole = batch(source, snr_db, CHANNELS, 16)
-    many, single = (batch(source, snr_db, TIMED_CHANNELS, v)[:3] for v in (16, 1))
+    """Print each detector's times, also as ratios to those of EP's decisions."""
+    many, single = (batch(source, snr_db, CHANNELS, v)[:3] for v in (16, 1))
     work: dict[str, Work] = {}
     for name, detector in detectors.items():
         work[f"{name} 16"], work[f"{name} 1"] = (
@@ -40,15 +39,14 @@ def table(title: str, source: Tr38901, snr_db: float, detectors: dict[str, Detec
             work[f"{name} llr"] = partial(detector.llr, *many)
     times = seconds(work, rounds=7)
     print(f"\n{title}, {snr_db} dB\n")
-    print("| Detector | SER | µs, V = 16 | to EP | µs, V = 1 | to EP | LLRs, V = 16, to EP |")
-    print("|---|---|---|---|---|---|---|")
+    print("| Detector | µs, V = 16 | to EP | µs, V = 1 | to EP | LLRs, V = 16, to EP |")
+    print("|---|---|---|---|---|---|")
     for name, detector in detectors.items():
-        ser = QAM.wrong(detector.counted(*whole[:3])[0], whole.s).float().mean()
-        cells = [f"`{name}`", f"{ser:.2e}"]
+        cells = [f"`{name}`"]
         for vectors in (16, 1):
             time = times[f"{name} {vectors}"]
             cells += [
-                f"{1e6 * time / TIMED_CHANNELS / vectors:.1f}",
+                f"{1e6 * time / CHANNELS / vectors:.1f}",
                 f"{time / times[f'ep {vectors}']:.2f}",
             ]
         cells.append(
