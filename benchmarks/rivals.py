@@ -1,4 +1,4 @@
-"""The times of the searches and of the compiled rivals, on one thread and UMa test drops. Run it when idle."""
+"""The times of the searches and their rivals, on one thread and UMa drops. Run it when idle."""
 
 from functools import partial
 
@@ -41,7 +41,7 @@ def table(title: str, source: Tr38901, snr_db: float, detectors: dict[str, Detec
     print(f"\n{title}, {snr_db} dB\n")
     print("| Detector | µs, V = 16 | to EP | µs, V = 1 | to EP | LLRs, V = 16, to EP |")
     print("|---|---|---|---|---|---|")
-    for name, detector in detectors.items():
+    for name in detectors:
         cells = [f"`{name}`"]
         for vectors in (16, 1):
             time = times[f"{name} {vectors}"]
