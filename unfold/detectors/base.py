@@ -13,6 +13,7 @@ from unfold.constellation import Constellation
 from unfold.errors import UnfoldError
 from unfold.native.call import Kernel
 from unfold.system.inputs import as_tensor, prepared
+from unfold.system.whitening import readable
 
 NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
 
@@ -121,7 +122,7 @@ class Detector(nn.Module, ABC):
                 f"prior is {list(prior.shape)}; "
                 f"pass real LLRs in the result's shape, {list(shape)}."
             )
-        if prior.is_cpu and not torch.compiler.is_compiling() and prior.isnan().any():
+        if readable(prior) and prior.isnan().any():
             raise UnfoldError("prior holds NaN; pass 0 for a bit of which nothing is known.")
         return prior
 

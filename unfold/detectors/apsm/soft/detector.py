@@ -18,6 +18,7 @@ from unfold.native import call, library
 from unfold.system.precision import precise_enough
 from unfold.system.prior import LARGEST_LLR, level_logits
 from unfold.system.problem import Problem
+from unfold.system.whitening import readable
 
 FIRST_LOADS = [[1.2, 0, -1, 0, 0, 0, 0], [1.9, 0, -1, 0, 0, 0, 0]]
 
@@ -182,7 +183,7 @@ class ApsmSoft(Unfolded):
         return self.backend == "native" and call.covers(*inputs, *self.parameters())
 
     def _check_channels(self, h: Tensor, noise_var: Tensor) -> None:
-        checkable = self._frozen and h.is_cpu and not torch.compiler.is_compiling()
+        checkable = self._frozen and readable(h)
         if self.inverse_free and checkable and needs_inverse(h, noise_var, self.constellation):
             warn(
                 "These users interfere too much for a detector with no inverse, which may then be "
