@@ -10,6 +10,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+init: null # start from a shipped name, a schedule, a checkpoint or a run; it chooses the model
+imports: [] # modules that define the algorithm of init
 modulation: 16qam # bpsk, qpsk, 16qam, 64qam or 256qam
 
 test: # the closing table; evaluate.yaml describes the keys
@@ -27,12 +29,13 @@ hydra:
       Train an unfolded MIMO detector, export its schedule, and compare it on test drops.
 
       Examples (installed, the command is unfold-train):
-        python train.py                                  APSM-L1, 50 layers, on 3GPP UMa
+        python train.py                                  APSM-L1, 100 layers, on 3GPP UMa
         python train.py experiment=quick                 a first try, on iid channels
         python train.py model=apsm_plus model.layers=30 'training.snr_db=[10,16]'
         python train.py model=apsm_soft                  the soft APSM, for coded links
         python train.py training=backprop                one stage alone; or training=smoothed
         python train.py data=file data.path=H.mat        your own channels
+        python train.py init=soft data=file data.path=H.mat   fine-tune on them
         python train.py resume=DIR                       go on with a stopped run
         python train.py --multirun seed=0,1,2            a sweep
 
@@ -40,7 +43,7 @@ hydra:
 
         data        uma, umi, rma, iid, kronecker, scattered, file
         model       apsm_l1, apsm_l2, apsm, apsm_plus, apsm_soft, apsm_soft_inverse_free,
-                    apsm_search, apsm_stop, oampnet, mmnet_iid
+                    apsm_search, apsm_stop, oampnet, mmnet_iid, gepnet
         training    two_stage, backprop, smoothed
         trainer     cpu, ddp, gpu
         mix         wide, robust, rayleigh: more systems to train on

@@ -64,6 +64,14 @@ class Constellation:
         """The largest level."""
         return (self.size - 1) * self.margin
 
+    def names(self, users: int) -> list[str]:
+        """Return each user's modulation."""
+        return [self.name] * users
+
+    def used_bits(self, users: int) -> Tensor:
+        """Return which of the `[K, bits]` bits of a vector carry data."""
+        return torch.ones(users, self.bits, dtype=torch.bool)
+
     def levels(self, like: Tensor) -> Tensor:
         """Return the levels in rising order, with the type and device of the real `like`."""
         return self.level(torch.arange(self.size, dtype=like.dtype, device=like.device))

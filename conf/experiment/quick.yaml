@@ -2,7 +2,7 @@
 # train.py: a first run that needs no 3GPP drops.
 defaults:
   - override /data: iid
-model: {layers: 20}
+model: {layers: 20} # of the models that come with the package; your own keeps its depth
 training:
   snr_db: [7, 11]
   backprop: {steps: 100}

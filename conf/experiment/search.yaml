@@ -5,6 +5,7 @@ defaults:
   - override /training: smoothed
   - override /mix: wide
 training:
+  generated_drops: null
   snr_db: [11.5, 14]
   vectors: 8
   smoothed: {steps: 1320, channels: 96, pairs: 8, lr: 0.03, snr_weight: 0.5}

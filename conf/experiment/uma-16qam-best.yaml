@@ -5,6 +5,7 @@ defaults:
   - override /training: smoothed
 model: {layers: 1000, cycles: 5}
 training:
+  generated_drops: null
   snr_db: [13, 17]
   smoothed: {steps: 600, channels: 64, pairs: 10}
   soft: {snr_db: [9, 16]}

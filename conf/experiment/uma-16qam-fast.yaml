@@ -3,6 +3,7 @@
 defaults:
   - override /model: apsm_plus
 training:
+  generated_drops: null
   snr_db: [13, 19]
   smoothed: {steps: 1000}
   soft: {snr_db: [10, 18]}

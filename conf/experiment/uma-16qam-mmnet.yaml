@@ -4,6 +4,7 @@ defaults:
   - override /model: mmnet_iid
   - override /training: backprop
 training:
+  generated_drops: null
   snr_db: [13, 19]
   backprop: {steps: 4000, lr: 0.1, loss: mse}
   validate_every: 200

@@ -4,6 +4,7 @@ defaults:
   - override /model: oampnet
   - override /training: backprop
 training:
+  generated_drops: null
   snr_db: [13, 19]
   backprop: {steps: 2000, lr: 0.02, loss: mse}
   validate_every: 200

@@ -4,6 +4,7 @@ defaults:
   - override /model: apsm_stop
   - override /training: smoothed
 training:
+  generated_drops: null
   snr_db: [13, 17]
   smoothed: {steps: 800, channels: 48, pairs: 10}
   soft: {channels: 4000, snr_db: [9, 16]}

@@ -2,6 +2,7 @@
 # train.py: the shipped Algorithm 1 for UMa, 100 layers.
 model: {layers: 100}
 training:
+  generated_drops: null
   snr_db: [14, 19]
   smoothed: {steps: 1200}
   soft: {snr_db: [11, 19]}

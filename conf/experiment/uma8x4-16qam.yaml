@@ -6,6 +6,7 @@ defaults:
 data: {rows: 8, columns: 4, train_drops: 1000}
 model: {layers: 600, cycles: 4, metric: gram}
 training:
+  generated_drops: null
   snr_db: [17, 21]
   smoothed: {steps: 400, channels: 64, pairs: 10}
   soft: {snr_db: [14, 21]}

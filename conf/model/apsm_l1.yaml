@@ -1,6 +1,6 @@
 # The paper's Algorithm 1 with the l1 perturbation.
 _target_: unfold.detectors.apsm.detector.Apsm
-layers: 50 # iterations of the algorithm
+layers: 100 # iterations of the algorithm
 cycles: 1 # the layers are this many repeats of one schedule; gradients are taken on one
 perturbation: l1 # none, l1 or l2
 rho_unit: noise # noise (multiples of N times the noise variance) or absolute

@@ -1,6 +1,7 @@
 # APSM with inertia, a taper, a step cap and a metric. apsm_l1.yaml describes the other keys.
 defaults: [apsm_l1, _self_]
 _target_: unfold.detectors.apsm.plus.ApsmPlus
+layers: 50
 metric: diagonal # identity, diagonal, or gram, which takes one factorisation for each channel
 load: 0.12 # the gram metric is that of G + load * diag(G)
 best_every: 1 # slice every so many iterates and return the best; 0 returns the last

@@ -19,6 +19,7 @@ model:
   share: {init: 1, growth: 1.2, learn: layer} # weight of the iterate in the output
 
 training:
+  generated_drops: null
   vectors: 8
   backprop: {steps: 1500, channels: 32, lr: 0.03, loss: bce, clip_norm: 0.3}
   smoothed: {steps: 0}

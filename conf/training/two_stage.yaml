@@ -3,6 +3,7 @@
 # beside a number, auto is that 12 or 20.
 snr_db: [auto, auto]
 vectors: 16 # on each channel
+generated_drops: 250 # the most 3GPP drops to train on, unless data.train_drops is given; null is all
 layer_cost: 0.15 # a model that stops by itself pays this times the log of its mean work
 
 # More systems; the steps take the run's own and these in turn. An entry is, for example,
@@ -12,18 +13,23 @@ mix: []
 backprop:
   steps: 400 # 0 skips the stage
   channels: 48 # in a batch, on each process
-  lr: 0.01 # Adam's peak learning rate
+  lr: 0.01 # the peak learning rate
+  optimizer: {_target_: torch.optim.Adam} # any of torch's; add its arguments as +KEY=VALUE
+  scheduler: null # null rises for 5% of the steps, then falls as a cosine; or {_target_: CLASS, ...}
   signal_clip: 3 # cut a vector's backward signal to this many mean norms; 0 is no cut
   taper: true # in training, take the perturbation to zero at decision boundaries
-  loss: log_mse # log_mse or mse; or bce, with which the run is judged by mutual information
+  loss: log_mse # log_mse, mse, bce (bit cross-entropy), or MODULE.FUNCTION; see docs/extending.md
+  every_layer: false # sum the loss over the layers, each with the weight 1/layers
   prior_share: 0.25 # with bce, the share of the steps that give the detector a prior
   shortfall_weight: 0 # with bce, the extra weight of what a channel loses against LMMSE
   clip_norm: 0 # cut the gradient to this norm; 0 is no cut
 
 smoothed:
-  steps: 500 # these three are as above
+  steps: 500 # these five are as above
   channels: 96
   lr: 0.06
+  optimizer: {_target_: torch.optim.Adam}
+  scheduler: null
   pairs: 12 # antithetic pairs of schedules in a step
   sigma: 0.15 # their spread, in the log or logit of a value
   snr_weight: 1 # a vector weighs its SNR to this power, since errors are rare at high SNR
@@ -32,6 +38,7 @@ soft:
   channels: 2000 # half from this run, half from other systems; 0 leaves the default network
   snr_db: null # null is the range above
 
+judge: auto # validation counts errors or information; auto is the latter with bce and soft models
 validate_every: 50 # steps; checkpoints are written as often
 val_channels: 2000 # shared among the systems
 val_points: 5 # SNRs, evenly over the range

@@ -85,11 +85,11 @@ def test_divergence_is_counted_and_reported():
 
 def test_the_required_snr_is_interpolated_and_never_extrapolated(tmp_path):
     points = [
-        {"detector": "=x", "snr_db": snr, "ser": ser} for snr, ser in ((14, 2e-3), (10, 5e-2))
+        {"detector": "=x", "snr_db": snr, "ser": ser} for snr, ser in ((13, 2e-3), (11, 5e-2))
     ]
     assert Results(points).required_snr_db() == {"=x": {"0.01": pytest.approx(12), "0.001": None}}
     Results(points).write(tmp_path)
-    assert (tmp_path / "results.csv").read_text().splitlines()[1] == "'=x,14,0.002"
+    assert (tmp_path / "results.csv").read_text().splitlines()[1] == "'=x,13,0.002"
 
 
 def test_the_coded_link_loses_all_below_capacity_and_none_well_above():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -103,8 +103,8 @@ class LayerSequence(nn.Module):
         # Not a buffer: it keeps float64 when the module is cast or moved.
         checked = [domain.check(f"{name}[{n}]", value) for n, value in enumerate(values)]
         self.initial = torch.tensor(checked, dtype=torch.float64)
-        self.learned = one_of(f"{name}.learn", spec.learn, ("frozen", "layer", "knots")) != "frozen"
-        if self.learned:
+        self.learned = self.thawed = False
+        if _learns(name, spec):
             raw = domain.to_raw(self.initial).float()
             if not raw.isfinite().all():
                 raise UnfoldError(
@@ -112,20 +112,37 @@ class LayerSequence(nn.Module):
                 )
             self.raw: Tensor
             self.register_buffer("raw", raw)
-            basis = None if spec.learn == "layer" else _basis(name, spec, layers // cycles)
-            self.basis: Tensor | None
-            self.register_buffer("basis", basis, persistent=False)
-            self.offset = nn.Parameter(
-                torch.zeros(layers // cycles if basis is None else basis.shape[1])
-            )
+            self._add_offset(name, spec)
+
+    def thaw(self, name: str, given: Mapping[str, Any] | None = None, cycles: int = 1) -> None:
+        """Learn on from the present values. Those at an end of the domain stay there."""
+        spec = _spec(name, {"init": 0, **given}) if given else replace(self.spec, learn="layer")
+        if not self.learned and _learns(name, spec) and self._free().any():
+            self.cycles, self.thawed = cycles, True
+            self._add_offset(name, spec)
 
     def forward(self) -> Tensor:
         if not self.learned:
             return self.initial
         offset = self.offset if self.basis is None else self.basis @ self.offset
-        return self.domain.from_raw(
-            self.raw + (offset.repeat(self.cycles) if self.cycles > 1 else offset)
-        )
+        offset = offset.repeat(self.cycles) if self.cycles > 1 else offset
+        if not self.thawed:
+            return self.domain.from_raw(self.raw + offset)
+        # In double precision, so that with no offset a chaotic detector decides as it did.
+        initial, free = self.initial.to(offset.device), self._free().to(offset.device)
+        moved = self.domain.from_raw(self.domain.to_raw(initial).where(free, 0) + offset)
+        return moved.where(free, initial)
+
+    def _free(self) -> Tensor:
+        return self.domain.to_raw(self.initial).isfinite()
+
+    def _add_offset(self, name: str, spec: Spec) -> None:
+        period = len(self.initial) // self.cycles
+        basis = None if spec.learn == "layer" else _basis(name, spec, period)
+        self.basis: Tensor | None
+        self.register_buffer("basis", basis, persistent=False)
+        self.offset = nn.Parameter(torch.zeros(period if basis is None else basis.shape[1]))
+        self.learned = True
 
 
 class LearnedArray(nn.Module):
@@ -141,12 +158,24 @@ class LearnedArray(nn.Module):
             domain = Domain(-1e4, 1e4)
             start = start.new_tensor([domain.check(f"{name}[{n}]", x) for n, x in enumerate(given)])
         self.initial = start  # not a buffer, as in `LayerSequence`
-        self.offset = nn.Parameter(torch.zeros(len(start))) if learn and given is None else None
+        self.learn = learn
+        self.offset: nn.Parameter | None = None
+        if given is None:
+            self.thaw()
+
+    def thaw(self) -> None:
+        """Learn on from the present values."""
+        if self.learn and self.offset is None:
+            self.offset = nn.Parameter(torch.zeros(len(self.initial)))
 
     def forward(self, like: Tensor) -> Tensor:
         """Return the values, with the type and device of the real `like`."""
         initial = self.initial.to(like)
         return initial if self.offset is None else initial + self.offset.to(like)
+
+
+def _learns(name: str, spec: Spec) -> bool:
+    return one_of(f"{name}.learn", spec.learn, ("frozen", "layer", "knots")) != "frozen"
 
 
 def _spec(name: str, given: Mapping[str, Any]) -> Spec:

@@ -1,5 +1,6 @@
 """Send symbols over channel matrices: y = H s + w."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unfold.channels.source import Matrices, Source
+from unfold.channels.source import Matrices, Source, pilots_of
 from unfold.constellation import Constellation
+from unfold.errors import UnfoldError
 
 
 class Batch(NamedTuple):
@@ -50,8 +52,9 @@ def transmit(
 ) -> Batch:
     """Send `s`, `[B, V, K]`, at one SNR or at one for each channel.
 
-    SNR = E‖Hs‖² / E‖w‖² holds on every channel: σ² = ‖H‖² / (N · SNR). With an estimation error,
-    the batch holds the estimate of H, and its `noise_var` includes the power of that error.
+    SNR = E‖Hs‖² / E‖w‖², so σ² = ‖H‖² / (N · SNR); with fixed noise, ‖H‖² is its mean. With
+    pilots or an estimation error, the batch holds the estimate of H, and its `noise_var` includes
+    the power of the error. The least-squares estimate from P pilots has the error variance σ²/P.
     """
     generator = torch.Generator().manual_seed(int(rng.integers(2**63)))
     h = _normalized(torch.from_numpy(matrices), source.normalize)
@@ -60,14 +63,38 @@ def transmit(
         gain_db = source.power_spread_db * (torch.rand(count, 1, users, generator=generator) - 0.5)
         h = h * 10 ** (gain_db / 20)
     entry_power = _column_energy(h) / antennas
-    noise_var = entry_power.sum((1, 2)) / torch.as_tensor(10 ** (snr_db / 10), dtype=torch.float32)
+    power = entry_power.sum((1, 2))
+    if source.noise == "fixed":
+        power = torch.full_like(power, _mean_energy(source, users) / antennas)
+    noise_var = power / torch.as_tensor(10 ** (snr_db / 10), dtype=torch.float32)
     noise = torch.randn(count, s.shape[1], antennas, dtype=h.dtype, generator=generator)
     y = torch.baddbmm(noise * noise_var.sqrt()[:, None, None], s, h.mT)
+    pilots = pilots_of(source)
+    if source.estimation_error_db is None and not pilots:
+        return Batch(y, h, noise_var, s)
+    error_var = torch.zeros_like(entry_power)
     if source.estimation_error_db is not None:
-        error_var = entry_power * 10 ** (source.estimation_error_db / 10)
-        h = h + error_var.sqrt() * torch.randn(h.shape, dtype=h.dtype, generator=generator)
-        noise_var = noise_var + error_var.sum((1, 2))
-    return Batch(y, h, noise_var, s)
+        error_var += entry_power * 10 ** (source.estimation_error_db / 10)
+    if pilots:
+        error_var += noise_var[:, None, None] / pilots
+    h = h + error_var.sqrt() * torch.randn(h.shape, dtype=h.dtype, generator=generator)
+    return Batch(y, h, noise_var + error_var.sum((1, 2)), s)
+
+
+def check_pilots(source: Source) -> None:
+    """Refuse pilots that cannot be orthogonal."""
+    if (pilots := pilots_of(source)) and pilots < (users := source.size()[1]):
+        raise UnfoldError(
+            f"{source.pilots} pilots cannot be orthogonal for {users} users; "
+            f"use data.pilots={users} or more."
+        )
+
+
+def _mean_energy(source: Source, users: int) -> float:
+    """Return the mean of ‖H‖² after normalising, and with the spread of the users' powers."""
+    half = source.power_spread_db * math.log(10) / 20
+    spread = math.sinh(half) / half if half else 1
+    return spread * (source.mean_energy() if source.normalize == "none" else users)
 
 
 def _column_energy(h: Tensor) -> Tensor:

@@ -45,6 +45,9 @@ class Rayleigh(Source):
             return "iid Rayleigh"
         return f"Kronecker ({self.antenna_correlation:g}, {self.user_correlation:g})"
 
+    def mean_energy(self) -> float:
+        return self.antennas * self.users
+
     def open(self, split: Split) -> ChannelSet:
         left = _root(self.antenna_correlation, self.antennas)
         right = _root(self.user_correlation, self.users)

@@ -1,9 +1,10 @@
 """What every source of channels offers: sets of drops that never overlap."""
 
+import inspect
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from unfold.settings import Settings
 
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
+MOST_MEASURED = 20_000  # matrices, for their mean power
 Indices = NDArray[np.int64]
 Matrices = NDArray[np.complexfloating]
 Antennas = Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]
@@ -60,6 +62,8 @@ class Source(Settings):
     normalize: Literal["column", "matrix", "none"] = "column"
     power_spread_db: Annotated[float, Field(ge=0, le=100)] = 0.0
     estimation_error_db: Annotated[float, Field(ge=-200, le=20)] | None = None
+    noise: Literal["matrix", "fixed"] = "matrix"
+    pilots: Annotated[int, Field(ge=1, le=10**6)] | None = None
 
     @abstractmethod
     def size(self) -> tuple[int, int]:
@@ -81,9 +85,29 @@ class Source(Settings):
         """Return the channel model in a few words, for the title of a table or a figure."""
         return type(self).__name__
 
+    def mean_energy(self) -> float:
+        """Return the mean of ‖H‖² as the matrices are read; by default, over the test drops."""
+        return _measured_energy(self)
+
     def model_caveats(self) -> list[str]:
         """Return what a reader of results on these channels must be told."""
         return []
+
+
+@lru_cache(maxsize=16)
+def _measured_energy(source: Source) -> float:
+    channels = source.open("test")
+    count, total = min(len(channels), MOST_MEASURED), 0.0
+    for start in range(0, count, 100):
+        matrices = channels.in_order(start, min(start + 100, count))[1]
+        total += float(np.square(np.abs(matrices).astype(float)).sum())
+    return total / count
+
+
+def pilots_of(source: Source) -> int | None:
+    """Return the number of pilots, unless the class has a field of that name for its own use."""
+    below = (kind for kind in type(source).__mro__ if kind is not Source)
+    return None if any("pilots" in inspect.get_annotations(x) for x in below) else source.pilots
 
 
 def name_of(source: Source) -> str:
@@ -100,6 +124,8 @@ def title_of(source: Source) -> str:
         f"normalize={source.normalize}" if source.normalize != "column" else "",
         f"{source.power_spread_db:g} dB power spread" if source.power_spread_db else "",
         "" if error_db is None else f"{error_db:g} dB estimation error",
+        "fixed noise" if source.noise == "fixed" else "",
+        f"{source.pilots} pilots" if pilots_of(source) else "",
     ]
     return str(_own(source, "title") or ", ".join(filter(None, parts)))
 

@@ -8,7 +8,7 @@ from unfold.cli.launch import short_errors
 from unfold.detectors.apsm.continuation import continued
 from unfold.errors import UnfoldError
 from unfold.export.reading import adapted, read_schedule, shipped
-from unfold.export.writing import WRITERS, render
+from unfold.export.writing import WRITERS, files_of
 from unfold.imports import imported
 
 
@@ -47,9 +47,12 @@ def main() -> None:
             imported(module)
         schedule = continued(read_schedule(arguments.source), arguments.extra_layers)
         schedule = adapted(schedule, arguments.modulation, arguments.effort, arguments.max_layers)
-        for path in arguments.outputs:
+        files = {
+            path: x for out in arguments.outputs for path, x in files_of(schedule, out).items()
+        }
+        for path in files:
             if path.exists() and not arguments.force:
                 raise UnfoldError(f"{path} exists; choose another name, or pass --force.")
-        for path, content in {path: render(schedule, path) for path in arguments.outputs}.items():
+        for path, content in files.items():
             write_atomically(path, content)
             print(f"Wrote {path}")

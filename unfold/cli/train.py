@@ -34,7 +34,13 @@ def _print_next(run: Run, config: Config) -> None:
         *data_overrides(config["data"]),
         f"snr_db={snr.as_text(list(dict.fromkeys(row['snr_db'] for row in run.results.rows)))}",
     ]
-    exporting = [schedule, run.folder / "schedule.h", *(f"--imports={name}" for name in modules)]
+    stored = run.detector.schedule()
+    plain = stored.weights is None and stored.values  # only JSON holds any other
+    exporting = [
+        schedule,
+        run.folder / ("schedule.h" if plain else "copy.json"),
+        *(f"--imports={name}" for name in modules),
+    ]
     print(
         f"\nThe schedule is {schedule}. Next:",
         shlex.join([folders.tool("tensorboard"), "--logdir", str(run.folder)]),

@@ -3,19 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from unfold import released
 from unfold.constellation import Constellation
-from unfold.errors import UnfoldError
+from unfold.errors import UnfoldError, warn
 from unfold.native.call import Kernel
-from unfold.system.inputs import as_tensor, prepared
+from unfold.system.inputs import Inputs, as_tensor, prepared
 from unfold.system.whitening import readable
 
 NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
+USE_SOFT = 'to train through a detector, use unfold.load("soft")'
+
+
+class Output(NamedTuple):
+    """What a loss sees of a layer: `[B, V, K]`, `[B, V, K, bits]` and `[B, V, D, levels]`."""
+
+    estimate: Tensor
+    llr: Tensor | None = None
+    logits: Tensor | None = None
 
 
 class Detector(nn.Module, ABC):
@@ -50,6 +59,7 @@ class Detector(nn.Module, ABC):
         with own_precision(y):
             call = prepared(y, h, noise_var, noise_cov)
             x = self.estimate(call.y, call.h, call.noise_var) if call.y.numel() else call.y @ call.h
+        self._check_gradient(call, x, of_llrs=False)
         return call.restored(x.to(call.y.dtype) if x.is_complex() else x)
 
     def llr(
@@ -68,6 +78,7 @@ class Detector(nn.Module, ABC):
                 llr = self.bit_llrs(*inputs)
             else:
                 llr = self.extrinsic_llrs(*inputs, prior.to(call.noise_var))
+        self._check_gradient(call, llr, of_llrs=True)
         return call.restored(llr.reshape(*call.y.shape[:2], *tail).to(call.noise_var.dtype))
 
     @abstractmethod
@@ -97,6 +108,10 @@ class Detector(nn.Module, ABC):
         """Yield what `estimate` would return after each layer; once, if there are no layers."""
         yield self.estimate(y, h, noise_var)
 
+    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
+        """Yield each layer's output with its gradient, for a loss that is summed over them."""
+        return map(Output, self.trace(y, h, noise_var))
+
     def check_size(self, antennas: int, users: int) -> None:
         """Refuse a system that this detector cannot handle, before any work is done."""
 
@@ -112,6 +127,20 @@ class Detector(nn.Module, ABC):
             yield
         finally:
             self.constellation = own
+
+    def _is_chaotic(self) -> bool:
+        """Tell whether the estimate's gradient for the inputs grows without bound."""
+        return False
+
+    def _check_gradient(self, call: Inputs, out: Tensor, *, of_llrs: bool) -> None:
+        asked = call.y.requires_grad or call.h.requires_grad
+        if not asked or not torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return
+        what = f"The {'LLRs' if of_llrs else 'estimates'} of {type(self).__name__}"
+        if not out.requires_grad and out.numel():
+            warn(f"{what} have no gradient for y or h; {USE_SOFT}.")
+        elif not of_llrs and self._is_chaotic():
+            warn(f"{what} are chaotic, so their gradient for y or h is of no use; {USE_SOFT}.")
 
     def _checked_prior(self, given: Any, shape: tuple[int, ...]) -> Tensor:
         if not self.takes_prior:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from unfold.detectors.base import Output
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.system.problem import Problem
 
@@ -34,6 +35,12 @@ class GaussianDetector(ProblemDetector):
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         for r, _ in self.iterate(self._problem_of(y, h, noise_var)):
             yield self.constellation.to_complex(r)
+
+    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
+        constellation = self.constellation
+        for r, variance in self.iterate(self._problem_of(y, h, noise_var)):
+            logits = constellation.gaussian_logits(r, variance)
+            yield Output(constellation.to_complex(r), constellation.llr(logits), logits)
 
     def denoised(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return E[s | r] of the last layer, the output on which such networks are trained."""

@@ -12,7 +12,8 @@ class Schedule:
     `values` holds one list for each sequence, with one value for each layer. `options` holds the
     settings that are the same in every layer. `calibration` is the network of the soft output;
     `llr` is the fixed curve that a version 1 file has in its place. `arrays` holds learned lists
-    that belong to no layer.
+    that belong to no layer, and `weights` all other tensors, as a safetensors file. `depth` is the
+    number of layers of a detector with no sequences.
     """
 
     algorithm: str
@@ -23,8 +24,26 @@ class Schedule:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     calibration: Sequence[float] | None = None
     arrays: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    weights: bytes | None = field(default=None, repr=False)
+    depth: int = 0
 
     @property
     def layers(self) -> int:
         """The number of layers."""
-        return len(next(iter(self.values.values())))
+        return len(next(iter(self.values.values()))) if self.values else self.depth
+
+    @property
+    def cycles(self) -> int:
+        """The repeats of one schedule that it was trained as, if the values still repeat."""
+        cycles = self.trained_with("model", "cycles")
+        if not isinstance(cycles, int) or cycles < 1:
+            return 1
+        period = self.layers // cycles
+        return cycles if all(list(x) == [*x[:period]] * cycles for x in self.values.values()) else 1
+
+    def trained_with(self, *keys: str) -> Any:
+        """Return an entry of the config in the provenance, or None."""
+        value: Any = self.provenance.get("config")
+        for key in keys:
+            value = value.get(key) if isinstance(value, Mapping) else None
+        return value

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from unfold.apsm.sequences import Domain, Given, LayerSequence
+from unfold.apsm.sequences import Domain, Given, LayerSequence, LearnedArray
+from unfold.detectors import weights
 from unfold.detectors.base import Detector
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
@@ -31,18 +32,20 @@ class Stabilisers:
 
 
 class Unfolded(Detector):
-    """A detector whose layers differ only in a few numbers.
+    """A detector that is trained: a few numbers for each layer, and any other weights.
 
     A subclass sets `algorithm`, its name in a schedule file; `domains`, the name and range of each
     sequence; and `option_names`, the constructor arguments that it keeps as attributes and that
-    a schedule must hold. `provenance` tells how a loaded detector was trained.
+    a schedule must hold. Its other parameters and buffers are stored as weights.
+    `provenance` tells how a loaded detector was trained.
     """
 
     algorithm: ClassVar[str]
-    domains: ClassVar[Mapping[str, Domain]]
+    domains: ClassVar[Mapping[str, Domain]] = {}
     option_names: ClassVar[tuple[str, ...]] = ()
     array_names: ClassVar[tuple[str, ...]] = ()  # attributes that are a `LearnedArray`
     any_modulation: ClassVar[bool] = False  # whether the same values serve every modulation
+    _tables: ClassVar[tuple[str, ...]] = ("sequences",)  # attributes that are `Sequences`
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -57,6 +60,8 @@ class Unfolded(Detector):
         self.period = layers // cycles
         self.provenance: Mapping[str, Any] = {}
         self._own_calibration: Sequence[float] | None = None
+        self._frozen_weights: list[str] = []
+        self.llr_stabilisers = Stabilisers()  # for a gradient of the LLRs that passes the iterates
         for name in sequences:
             one_of(
                 f"setting of {self.algorithm}", name, [*self.domains, *self.option_names, "layers"]
@@ -72,7 +77,7 @@ class Unfolded(Detector):
 
     def table(self, like: Tensor) -> Tensor:
         """Return the values, `[layers, sequences]`, with the type and device of the real `like`."""
-        table: Tensor = self.sequences(like)
+        table: Tensor = self.sequences(like) if self.domains else like.new_empty(self.layers, 0)
         return table
 
     def training_estimate(
@@ -106,41 +111,117 @@ class Unfolded(Detector):
         return None
 
     def schedule(self) -> Schedule:
-        """Return the values that the layers use now."""
-        like = torch.empty(0, dtype=torch.float64)
-        columns = self.table(like).T.tolist()
-        options = {name: getattr(self, name) for name in self.option_names}
-        values = dict(zip(self.domains, columns, strict=True))
-        arrays = {name: getattr(self, name)(like).tolist() for name in self.array_names}
-        return Schedule(
-            self.algorithm,
-            self.constellation.name,
-            options,
-            values,
-            calibration=self._own_calibration,
-            arrays=arrays,
-        )
+        """Return the values and the weights that the layers use now."""
+        schedule, tensors = self._values_only(), self._tensors()
+        if not tensors:
+            return schedule
+        content = weights.packed(tensors)
+        learned = self._frozen_weights or any(x.requires_grad for x in tensors.values())
+        if learned or content != self._fresh_weights(schedule, 1, {}):
+            return replace(schedule, weights=content)
+        return schedule  # constants, which the constructor makes again
+
+    def layer_parameters(self) -> dict[str, nn.Parameter]:
+        """Return the parameters of the sequences and the arrays, without the weights."""
+        others = self._tensors()
+        return {name: x for name, x in self.named_parameters() if name not in others}
 
     def at_start(self) -> Self:
-        """Return a frozen copy with the values from which this detector's training started."""
+        """Return a frozen copy whose sequences and arrays are as before their training."""
         detector = copy.deepcopy(self).requires_grad_(False)
-        for parameter in detector.parameters():
+        for parameter in detector.layer_parameters().values():
             parameter.zero_()
         return detector
+
+    def make_trainable(self, specs: Mapping[str, Any] | None = None, cycles: int = 1) -> Self:
+        """Make the values of a loaded detector parameters again. It detects as before.
+
+        `specs` tells by name how a sequence is learned, as a model's config does; by default each
+        layer has a parameter. `cycles` ties the repeats of a schedule together.
+        """
+        for table in self._tables:
+            for name, sequence in getattr(self, table).items():
+                sequence.thaw(name, (specs or {}).get(name), cycles if table == "sequences" else 1)
+        for name in self.array_names:
+            array: LearnedArray = getattr(self, name)
+            array.thaw()
+        for name in self._frozen_weights:
+            self.get_parameter(name).requires_grad_()
+        self.period = self.layers // cycles
+        self._forget_values()
+        return self.train()
 
     @classmethod
     def from_schedule(cls, schedule: Schedule, **arguments: Any) -> Self:
         """Return the detector with these values, frozen."""
         if schedule.llr is not None:
             raise UnfoldError(f"{cls.algorithm} has no llr calibration; remove it.")
-        arguments |= {**schedule.options, **schedule.values, **schedule.arrays}
-        detector = cls(schedule.modulation, schedule.layers, **arguments)
+        detector = cls._constructed(schedule, 0, arguments)
+        if schedule.weights is not None:
+            weights.restore(detector, (*cls._tables, *cls.array_names), schedule.weights)
+        elif detector._tensors() and not detector._is_whole(schedule, arguments):
+            raise weights.MissingWeights(
+                f"The schedule lacks the weights of {cls.algorithm}; load its run's best.ckpt."
+            )
+        learned = {name: x for name, x in detector._tensors().items() if x.requires_grad}
+        detector._frozen_weights = list(learned)
+        for parameter in learned.values():
+            parameter.requires_grad = False
         detector.provenance, detector._own_calibration = schedule.provenance, schedule.calibration
         if schedule.calibration is not None:
             if not isinstance(detector, ProblemDetector):
                 raise UnfoldError(f"{cls.algorithm} has no calibration; remove it.")
             detector.llr_stage.network = stage.checked(schedule.calibration)
-        return detector
+        return detector.eval()
+
+    def _forget_values(self) -> None:
+        """Drop what a frozen detector has built from its values."""
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return weights.tensors_of(self, (*self._tables, *self.array_names))
+
+    def _values_only(self) -> Schedule:
+        like = torch.empty(0, dtype=torch.float64)
+        return Schedule(
+            self.algorithm,
+            self.constellation.name,
+            {name: getattr(self, name) for name in self.option_names},
+            dict(zip(self.domains, self.table(like).T.tolist(), strict=True)),
+            calibration=self._own_calibration,
+            arrays={name: getattr(self, name)(like).tolist() for name in self.array_names},
+            depth=0 if self.domains else self.layers,
+        )
+
+    def _is_whole(self, schedule: Schedule, arguments: Mapping[str, Any]) -> bool:
+        """Tell whether the constructor alone has given the tensors their values.
+
+        They must not be random, and each learned one must show among the schedule's fields.
+        """
+        if weights.packed(self._tensors()) != self._fresh_weights(schedule, 1, arguments):
+            return False
+        for name in (name for name, x in self._tensors().items() if x.requires_grad):
+            moved = copy.deepcopy(self).requires_grad_(False)
+            moved.get_parameter(name).add_(0.01)
+            if moved._values_only() == self._values_only():
+                return False
+        return True
+
+    @classmethod
+    def _fresh_weights(cls, schedule: Schedule, seed: int, arguments: Mapping[str, Any]) -> bytes:
+        return weights.packed(cls._constructed(schedule, seed, arguments)._tensors())
+
+    @classmethod
+    def _constructed(cls, schedule: Schedule, seed: int, arguments: Mapping[str, Any]) -> Self:
+        given = {**arguments, **schedule.options, **schedule.values, **schedule.arrays}
+        with torch.random.fork_rng(devices=[]):  # the caller's random numbers stay as they are
+            torch.default_generator.manual_seed(0x9E3779B9 + seed)  # unlike a run's seed
+            try:
+                return cls(schedule.modulation, schedule.layers, **given)
+            except TypeError as error:
+                raise UnfoldError(
+                    f"{cls.algorithm} cannot be built from its schedule ({error}); "
+                    f"{weights.UNLISTED}."
+                ) from None
 
 
 class Sequences(nn.ModuleDict):

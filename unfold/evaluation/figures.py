@@ -17,6 +17,7 @@ from unfold.evaluation.styles import Styles, family, readable
 
 LONG = 60  # more layers than this get a logarithmic axis
 RATES = {"ser": "Symbol error rate", "ber": "Bit error rate", "bler": "Block error rate"}
+AXES = {"snr_db": "SNR (dB)", "ebn0_db": "$E_b/N_0$ (dB)"}
 MARKS = {"torch": " (torch only)", "own": " (own code)"}
 NOT_BY_LAYER = ("llr", "calibration", "loads", "readout")
 SYMBOLS = {
@@ -44,15 +45,28 @@ class Plot(Figure):
 
 
 def rate_by_snr(
-    rows: Sequence[Row], rate: str = "ser", styles: Styles | None = None, title: str = ""
+    rows: Sequence[Row],
+    rate: str = "ser",
+    styles: Styles | None = None,
+    title: str = "",
+    axis: str = "snr_db",
 ) -> Figure:
-    """Plot an error rate with its intervals. A point without errors is hollow, below all others."""
-    figure, axes = _single("SNR (dB)", rate, title)
+    """Plot an error rate with its intervals. A point without errors is hollow, below all others.
+
+    `axis` is "snr_db" or "ebn0_db". The other runs along the top, if the rows have it.
+    """
+    figure, axes = _single(AXES[axis], rate, title)
+    other = next(name for name in AXES if name != axis)
+    if other in rows[0]:
+        shift = rows[0][other] - rows[0][axis]
+        top = axes.secondary_xaxis("top", (lambda x: np.add(x, shift), lambda x: np.add(x, -shift)))
+        top.set_xlabel(AXES[other], fontsize=8)
+        top.tick_params(labelsize=8)
     styles, floor = styles or Styles(by_detector(rows)), _floor(rows, rate)
     for name, group in by_detector(rows).items():
         style = styles(name)
         style["label"] += " (not exact)" * any(row.get("over_budget") for row in group)
-        _points(axes, group, [row["snr_db"] for row in group], rate, style, floor)
+        _points(axes, group, [row[axis] for row in group], rate, style, floor)
     axes.xaxis.set_major_locator(MaxNLocator(steps=[1, 2, 5, 10]))
     return _with_legend(figure, axes, rows)
 
@@ -116,36 +130,57 @@ def ser_by_layer(rows: Sequence[Row], styles: Styles | None = None, title: str =
         axes.plot(range(1, len(ser) + 1), ser, markevery=marks, **styles(row["detector"]))
     if depth > LONG:
         axes.set_xscale("log")
+    else:
+        axes.xaxis.set_major_locator(_whole_ticks())
     return _with_legend(figure, axes, [])
 
 
-def schedules(documents: Mapping[str, Mapping[str, Any]], styles: Styles | None = None) -> Figure:
-    """Plot each sequence of each schedule against the layer."""
+def sequences_in(
+    documents: Mapping[str, Mapping[str, Any]],
+) -> dict[str, list[tuple[str, list[float]]]]:
+    """Return, for each kind of sequence, each schedule's label and values."""
     panels: dict[str, list[tuple[str, list[float]]]] = {}
-    styles = styles or Styles(documents)
     for label, document in documents.items():
         for name, values in document.items():
             if isinstance(values, list) and name not in NOT_BY_LAYER:
                 panels.setdefault(name, []).append((label, values))
+    return panels
+
+
+def schedules(documents: Mapping[str, Mapping[str, Any]], styles: Styles | None = None) -> Figure:
+    """Plot each sequence of each schedule against the layer."""
+    panels, styles = sequences_in(documents), styles or Styles(documents)
     height = math.ceil(len(panels) / 2)
     figure = Plot((7, 0.5 + 1.8 * height), layout="constrained")
     handles = {}
     for index, (name, curves) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(height, 2, index, xlabel="Layer", ylabel=SYMBOLS.get(name, name))
         for label, values in curves:
+            # Every other schedule is hollow. A line would hide long sequences that alternate.
             style: dict[str, Any] = styles(label) | {
-                "markersize": 2,
-                "linestyle": "none",
+                "markersize": 4 if len(values) <= LONG else 2.5
             }
+            style |= {"linewidth": 0.7} if len(values) <= 32 else {"linestyle": "none"}
+            if list(documents).index(label) % 2:
+                style |= {"markerfacecolor": "none", "markeredgewidth": 0.6}
             (handles[label],) = axes.plot(range(1, len(values) + 1), values, **style)
         every = [value for _, values in curves for value in values]
         if name != "mu" and 0 < 20 * min(every) < max(every):
             axes.set_yscale("log")
+        lengths = [len(values) for _, values in curves]
+        if max(lengths) > 10 * min(lengths):
+            axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:g}")
+        else:
+            axes.xaxis.set_major_locator(_whole_ticks())
         axes.grid(alpha=0.3)
-    figure.legend(
-        handles=list(handles.values()), loc="outside upper center", ncols=3, frameon=False
-    )
+    look: dict[str, Any] = {"ncols": 3, "frameon": False, "markerscale": 1.6, "fontsize": 9}
+    figure.legend(handles=list(handles.values()), loc="outside upper center", **look)
     return figure
+
+
+def _whole_ticks() -> MaxNLocator:
+    return MaxNLocator(6, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
 
 
 def _single(x: str, rate: str, title: str, at: Sequence[Row] = ()) -> tuple[Figure, Axes]:

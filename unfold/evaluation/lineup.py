@@ -78,7 +78,8 @@ def varied(schedule: Schedule, label: str) -> Schedule:
     if issubclass(algorithm_class(schedule.algorithm), Searching):
         return adapted(schedule, effort=_number(label))
     layers = whole_number(f"The number in {label}", _number(label), 1, schedule.layers)
-    return replace(schedule, values={name: x[:layers] for name, x in schedule.values.items()})
+    values = {name: x[:layers] for name, x in schedule.values.items()}
+    return replace(schedule, values=values, depth=min(schedule.depth, layers))
 
 
 def own(label: str, given: Any, modulation: str) -> Detector:

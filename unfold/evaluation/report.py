@@ -2,7 +2,7 @@
 
 import io
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,24 +41,19 @@ class Report:
         return html_table(self.results)
 
 
-def run_points(
-    results: Results, snr_db: Sequence[float], measure: Callable[[float], list[Row]], folder: Path
-) -> None:
-    """Measure the points that `results` lacks. Each is on disk before the next begins."""
-    for point in snr_db:
-        if all(row["snr_db"] != point for row in results.rows):
-            results.rows += measure(point)
-            results.write(folder)
-
-
 def draw(results: Results, folder: Path) -> None:
     """Write each plot as PNG and PDF."""
     for name, figure in _figures(results):
         for kind in ("png", "pdf"):
-            out = io.BytesIO()
-            with mpl.rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
-                figure.savefig(out, format=kind, dpi=200)
-            write_atomically(folder / f"{name}.{kind}", out.getvalue())
+            save(figure, folder / f"{name}.{kind}")
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a plot in the format that its name asks for."""
+    out = io.BytesIO()
+    with mpl.rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+        figure.savefig(out, format=path.suffix[1:], dpi=200)
+    write_atomically(path, out.getvalue())
 
 
 def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
@@ -70,8 +65,8 @@ def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
     main = [row for row in results.rows if row["detector"] in shown]
     for rate in (results.rate, "ber"):
         if f"{rate}_high" in main[0]:
-            yield f"{rate}_vs_snr", figures.rate_by_snr(main, rate, styles, title)
-    if results.schedules:
+            yield f"{rate}_vs_snr", figures.rate_by_snr(main, rate, styles, title, results.axis)
+    if figures.sequences_in(results.schedules):
         yield "schedules", figures.schedules(results.schedules, styles)
     if all("bler_by_pass" in row for row in results.rows):
         # It shows one SNR: the highest at which half of the detectors still lose blocks.
@@ -88,6 +83,6 @@ def _figures(results: Results) -> Iterator[tuple[str, Figure]]:
         rows = [row for row in results.rows if row["snr_db"] == point]
         if "seconds_per_vector" in rows[0]:
             yield "ser_vs_time", figures.ser_by_time(rows, styles, title)
-        if any(any(row.get("ser_by_layer", ())) for row in rows):
-            rows = [row for row in rows if row["detector"] in shown]
+        rows = [row for row in rows if row["detector"] in shown and "ser_by_layer" in row]
+        if any(any(row["ser_by_layer"]) for row in rows):
             yield "ser_vs_layer", figures.ser_by_layer(rows, styles, title)

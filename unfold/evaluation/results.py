@@ -3,18 +3,17 @@
 import csv
 import io
 import json
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
 
 from unfold.atomic import write_atomically
 from unfold.errors import UnfoldError, check_version
+from unfold.evaluation.crossing import Crossing, crossing
 from unfold.export.text import cell, decode, parse_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 TARGETS = {"ser": (1e-2, 1e-3), "bler": (1e-1, 1e-2)}
 Row = dict[str, Any]
 
@@ -37,20 +36,49 @@ class Results:
         """The error rate that the rows hold: "ser", or "bler" for a coded link."""
         return "bler" if self.rows and "bler" in self.rows[0] else "ser"
 
-    def required_snr_db(self) -> dict[str, dict[str, float | None]]:
-        """Return the SNR at which each detector reaches each target, if points enclose it."""
+    @property
+    def axis(self) -> str:
+        """The column in which the points were given: "snr_db" or "ebn0_db"."""
+        asked = self.provenance.get("config", {}).get("ebn0_db") is not None
+        return "ebn0_db" if asked and self.ebn0_shift is not None else "snr_db"
+
+    @property
+    def ebn0_shift(self) -> float | None:
+        """The SNR less Eb/N0, in dB, if the rows have both."""
+        if not self.rows or not all("ebn0_db" in row for row in self.rows):
+            return None
+        return float(self.rows[0]["snr_db"] - self.rows[0]["ebn0_db"])
+
+    def crossings(self) -> dict[str, dict[str, Crossing | None]]:
+        """Return where each detector reaches each target, if its points tell."""
         return {
-            name: {
-                f"{target:g}": _crossing(rows, self.rate, target) for target in TARGETS[self.rate]
-            }
+            name: {f"{x:g}": crossing(rows, self.rate, x) for x in TARGETS[self.rate]}
             for name, rows in by_detector(self.rows).items()
         }
 
+    def required_snr_db(self) -> dict[str, dict[str, float | None]]:
+        """Return the SNRs of those crossings."""
+        return {
+            name: {target: x.snr_db if x else None for target, x in each.items()}
+            for name, each in self.crossings().items()
+        }
+
+    def put(self, rows: Iterable[Row]) -> None:
+        """Add rows, each in the place of any for the same detector and SNR."""
+        known = {(row["detector"], row["snr_db"]): row for row in [*self.rows, *rows]}
+        points = list(dict.fromkeys(snr_db for _, snr_db in known))
+        self.rows = sorted(known.values(), key=lambda row: points.index(row["snr_db"]))
+
     def write(self, folder: Path) -> None:
         """Write both files."""
+        intervals = {
+            name: {target: x and [x.low, x.high] for target, x in each.items()}
+            for name, each in self.crossings().items()
+        }
         document = {
             "format_version": FORMAT_VERSION,
             "required_snr_db": self.required_snr_db(),
+            "required_snr_interval_db": intervals,
         } | asdict(self)
         write_atomically(folder / "results.json", json.dumps(document, indent=1) + "\n")
         out = io.StringIO()
@@ -104,10 +132,14 @@ def one_error(row: Row, rate: str) -> float:
     return float(1 / chances if chances else row[f"{rate}_high"])
 
 
-def _crossing(rows: list[Row], rate: str, target: float) -> float | None:
-    """Interpolate the log of the rate. A point without errors enters as if it had one."""
-    points = [(row["snr_db"], row[rate] or one_error(row, rate)) for row in rows]
-    for (left, above), (right, below) in pairwise(points):
-        if above >= target > below:
-            return float(left + (right - left) * math.log(above / target) / math.log(above / below))
-    return None
+def with_ebn0(rows: Iterable[Row], shift_db: float) -> list[Row]:
+    """Return the rows with Eb/N0 beside the SNR."""
+    return [
+        {
+            "detector": row["detector"],
+            "snr_db": row["snr_db"],
+            "ebn0_db": round(row["snr_db"] - shift_db, 6),
+        }
+        | row
+        for row in rows
+    ]

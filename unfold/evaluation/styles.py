@@ -1,9 +1,10 @@
 """How each detector is named and drawn. Colour, marker and dash all differ, to read in grey too."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
-# A known detector has the same look in every figure of every run.
+# A known detector has this look, unless an earlier one in the same evaluation is too like it.
 KNOWN = {
     "learned": ("Learned", "#D55E00", "o"),
     "search": ("APSM search (factorises)", "#C1121F", "*"),
@@ -29,11 +30,13 @@ KNOWN = {
     "uma-16qam-stop": ("APSM-plus, early stop", "#E0479E", "P"),
     "uma-16qam-oampnet": ("OAMP-Net2", "#1B9AAA", "X"),
     "uma-16qam-mmnet": ("MMNet-iid", "#9A9A3C", "d"),
+    "iid8x8-16qam-gepnet": ("GEPNet", "#E0479E", "X"),
     "soft": ("Soft APSM", "#6A1B9A", "o"),
     "soft-inverse-free": ("Soft APSM, no inverse", "#E69F00", "s"),
 }
 OTHERS = ("#D55E00", "#7B2CBF", "#E0479E", "#1B9AAA", "#8C510A", "#2F4B7C", "#9A9A3C", "#FF7C43")
-MARKERS = "oP<X>hd8"
+MARKERS = "os^DPX<>*dph+x123"
+NEAR = 70  # colours are too alike if their red, green and blue lie within this distance
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 UNITS = {"kbest": "{} paths", "sionna_kbest": "{} paths", "ml": "{} nodes", "search": "effort {}"}
 
@@ -57,23 +60,41 @@ class Styles:
 
     def __init__(self, labels: Iterable[object]) -> None:
         self.labels = list(dict.fromkeys(map(str, labels)))
+        self._looks: dict[str, tuple[str, str, int]] = {}
+        families = list(dict.fromkeys(map(family, self.labels)))
+        for name in sorted(families, key=lambda name: name not in KNOWN):
+            self._looks[name] = self._unlike_the_others(name)
 
     def __call__(self, label: object) -> dict[str, Any]:
-        name, families = family(label), list(dict.fromkeys(map(family, self.labels)))
-        if name in KNOWN:
-            (_, colour, marker), dash = KNOWN[name], list(KNOWN).index(name)
-        else:
-            dash = [each for each in families if each not in KNOWN].index(name) + (
-                "learned" in families
-            )
-            colour, marker = OTHERS[dash % len(OTHERS)], MARKERS[dash % len(MARKERS)]
+        name = family(label)
+        colour, marker, dash = self._looks[name]
         members = [name, *(each for each in self.labels if family(each) == name != each)]
         member = members.index(str(label))
+        if member:
+            taken = {look[1] for look in self._looks.values()}
+            spare = [each for each in MARKERS if each not in taken] or list(MARKERS)
+            marker = spare[(member - 1) % len(spare)]
         return {
             "color": colour,
-            "marker": MARKERS[member % len(MARKERS)] if member else marker,
-            "linestyle": DASHES[(dash + member - (name == "search")) % len(DASHES)],
-            "markersize": 8 if marker in "*." and not member else 5,
+            "marker": marker,
+            "linestyle": DASHES[(dash + member) % len(DASHES)],
+            "markersize": 8 if marker in "*." else 5,
             "linewidth": 1.3,
             "label": readable(label),
         }
+
+    def _unlike_the_others(self, name: str) -> tuple[str, str, int]:
+        colours, markers, dashes = (
+            zip(*self._looks.values(), strict=True) if self._looks else [()] * 3
+        )
+        _, colour, marker = KNOWN.get(name, (name, OTHERS[0], MARKERS[0]))
+
+        def apart(candidate: str) -> float:
+            rgb = [bytes.fromhex(each[1:]) for each in (candidate, *colours)]
+            return min((math.dist(rgb[0], other) for other in rgb[1:]), default=math.inf)
+
+        if apart(colour) < NEAR:
+            colour = max([*OTHERS, *(look[1] for look in KNOWN.values())], key=apart)
+        if marker in markers:
+            marker = min(MARKERS, key=markers.count)
+        return colour, marker, min(range(len(DASHES)), key=dashes.count)

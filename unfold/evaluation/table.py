@@ -3,19 +3,24 @@
 from collections.abc import Callable, Sequence
 from html import escape
 
-from unfold.evaluation.results import Results, Row, by_detector
+from unfold.evaluation.crossing import enclosing
+from unfold.evaluation.results import TARGETS, Results, Row, by_detector
 
 Cells = Sequence[Sequence[str]]
 NOT_ENCLOSED = "(-: no two points enclose it)"
+NOT_PINNED = "(?: its points are over 2 dB apart, or have too few errors; refine=true adds points)"
+AXES = {"snr_db": "SNR", "ebn0_db": "Eb/N0"}
 
 
 def table(results: Results) -> str:
     """Return the title, the rows, the SNR that each detector needs, and the notes."""
     required = _required(results)
+    marks = {cell for line in required for cell in line[1:]}
+    legend = [text for mark, text in (("-", NOT_ENCLOSED), ("?", NOT_PINNED)) if mark in marks]
     parts = [
         results.title and f"{results.title}:",
-        _aligned(_cells(results)),
-        f"{_aligned(required)}\n{NOT_ENCLOSED}" if required else "",
+        rows_text(results),
+        "\n".join([_aligned(required), *legend]) if required else "",
         "\n".join(f"Note: {note}" for note in notes(results)),
     ]
     return "\n\n".join(filter(None, parts))
@@ -47,11 +52,17 @@ def notes(results: Results) -> list[str]:
     return said
 
 
+def rows_text(results: Results) -> str:
+    """Return the rows alone."""
+    return _aligned(_cells(results))
+
+
 def _cells(results: Results) -> Cells:
     rate = results.rate
     columns: list[tuple[str, str, Callable[[Row], str]]] = [
         ("detector", "detector", lambda row: str(row["detector"])),
-        ("snr_db", "SNR dB", lambda row: f"{row['snr_db']:g}"),
+        ("by_ebn0", "Eb/N0 dB", lambda row: f"{row['ebn0_db']:g}"),
+        ("snr_db", "SNR dB", lambda row: f"{round(row['snr_db'], 3):g}"),
         (rate, rate.upper(), lambda row: _rate(row[rate])),
         (
             rate,
@@ -63,7 +74,7 @@ def _cells(results: Results) -> Cells:
         ("passes", "by pass", lambda row: " ".join(f"{x:.3g}" for x in row["bler_by_pass"])),
         ("mutual_information", "MI", lambda row: f"{row['mutual_information']:.4f}"),
         ("seconds_per_vector", "µs/vector", lambda row: f"{1e6 * row['seconds_per_vector']:.1f}"),
-        ("layers_mean", "layers", lambda row: f"{row['layers_mean']:.1f}"),
+        ("layers_mean", "layers", lambda row: f"{round(row['layers_mean'], 1)}"),
         ("layers_p99", "99%", lambda row: f"{row['layers_p99']:g}"),
     ]
     rare: list[tuple[str, str, Callable[[Row], str]]] = [
@@ -71,6 +82,8 @@ def _cells(results: Results) -> Cells:
         ("over_budget", "over budget", lambda row: f"{100 * row['over_budget']:.3g}%"),
     ]
     rows = [x | {"passes": 0} if len(x.get("bler_by_pass", ())) > 1 else x for x in results.rows]
+    rows = [x | {"layers_mean": x["layers"]} if "layers" in x else x for x in rows]
+    rows = [x | {"by_ebn0": 0} for x in rows] if results.axis == "ebn0_db" else rows
     shown = [each for each in columns if any(each[0] in row for row in rows)]
     shown += [each for each in rare if any(row.get(each[0]) for row in rows)]
     return [
@@ -80,17 +93,16 @@ def _cells(results: Results) -> Cells:
 
 
 def _required(results: Results) -> Cells:
-    required = results.required_snr_db()
-    if all(snr is None for targets in required.values() for snr in targets.values()):
-        return []
-    targets = (f"{results.rate.upper()} {target}" for target in next(iter(required.values())))
-    return [
-        ["SNR dB needed for", *targets],
-        *(
-            [str(name), *("-" if snr is None else f"{snr:.2f}" for snr in each.values())]
-            for name, each in required.items()
-        ),
-    ]
+    rate, targets, crossings = results.rate, TARGETS[results.rate], results.crossings()
+    shift = (results.ebn0_shift or 0) if results.axis == "ebn0_db" else 0
+    lines = [[f"{AXES[results.axis]} dB needed for", *(f"{rate.upper()} {x:g}" for x in targets)]]
+    for name, rows in by_detector(results.rows).items():
+        marks = ("?" if enclosing(rows, rate, target) else "-" for target in targets)
+        cells = zip(crossings[name].values(), marks, strict=True)
+        lines.append([str(name), *(x.text(shift) if x else mark for x, mark in cells)])
+    # A training run cannot be refined, so it shows this only if it has a number.
+    empty = {"-", "?"} if "training" in results.provenance.get("config", {}) else {"-"}
+    return [] if all(cell in empty for line in lines[1:] for cell in line[1:]) else lines
 
 
 def _rate(rate: float) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
-from unfold.export.document import FORMAT_VERSION, exported_curve, to_document
+from unfold.export.document import exported_curve, to_document
 from unfold.export.text import parse_json
 from unfold.llr.curve import CAUTIOUS
 
 # After a plain `load`, the short names hide functions of MATLAB and Octave. `beta` and `gamma` are
 # written as well, for scripts that read them. `load` is not, since it would hide `load` itself.
 MATLAB_NAMES = {"load": "metric_load", "beta": "beta_n", "gamma": "gamma_n"}
+MAT_VERSION = 3  # the first with both sets of names
 
 
 def write_npz(schedule: Schedule) -> bytes:
@@ -31,7 +32,9 @@ def write_mat(schedule: Schedule) -> bytes:
     from scipy.io import savemat
 
     out = io.BytesIO()
-    variables = _variables(schedule) | {"format_version": FORMAT_VERSION}
+    variables = _variables(schedule) | {
+        "format_version": max(MAT_VERSION, to_document(schedule)["format_version"])
+    }
     variables |= {new: variables[old] for old, new in MATLAB_NAMES.items() if old in variables}
     variables.pop("load", None)
     if (curve := exported_curve(schedule)) is not None:

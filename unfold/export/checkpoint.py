@@ -5,9 +5,13 @@ from typing import Any
 
 import torch
 
+from unfold.detectors import weights
+from unfold.detectors.catalogue import algorithm_class
+from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, check_version
+from unfold.export.document import from_document, to_document
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def read_checkpoint(content: bytes) -> dict[str, Any]:
@@ -22,6 +26,29 @@ def read_checkpoint(content: bytes) -> dict[str, Any]:
         raise UnfoldError("This is no checkpoint of apsm-unfold; pass best.ckpt of a training run.")
     check_version("checkpoint", checkpoint["unfold"].get("format_version"), FORMAT_VERSION)
     return checkpoint
+
+
+def schedule_entries(schedule: Schedule) -> dict[str, Any]:
+    """Return what the "unfold" entry holds of a schedule."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "schedule": to_document(schedule),
+        "weights": schedule.weights,
+    }
+
+
+def schedule_of(checkpoint: dict[str, Any]) -> Schedule:
+    """Return the schedule of a checkpoint, with its weights."""
+    document, content = checkpoint["unfold"]["schedule"], checkpoint["unfold"].get("weights")
+    try:
+        return from_document(document, lambda _: content)
+    except weights.MissingWeights:
+        # Version 1 has them in Lightning's state alone, and a calibration fitted without them.
+        model = algorithm_class(document["algorithm"])
+        state = {name.removeprefix("detector."): x for name, x in checkpoint["state_dict"].items()}
+        values = (*model._tables, *model.array_names)
+        own = {name: x for name, x in state.items() if name.partition(".")[0] not in values}
+        return from_document(document | {"calibration": None}, lambda _: weights.packed(own))
 
 
 def checkpoint_bytes(checkpoint: dict[str, Any]) -> bytes:

@@ -1,17 +1,19 @@
 """The fields of a schedule file, whatever its format, and their validation."""
 
+import hashlib
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from unfold.constellation import Constellation
 from unfold.detectors.catalogue import algorithm_class, algorithms
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.weights import MissingWeights
 from unfold.errors import UnfoldError, check_version, suggestion
 from unfold.llr.curve import CAUTIOUS
 from unfold.llr.stage import WEIGHTS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SINCE_2 = ("apsm_search", "apsm_stop")
 OPTIONAL = ("llr", "calibration", "provenance")
 UNUSED = {"none": ("beta", "tau"), "l2": ("tau",)}  # a file may leave these out
@@ -23,25 +25,40 @@ def to_document(schedule: Schedule) -> dict[str, Any]:
     soft = {"llr": schedule.llr, "calibration": schedule.calibration}
     needs_2 = schedule.calibration or schedule.algorithm in SINCE_2
     needs_3 = schedule.arrays or len(schedule.calibration or ()) > WEIGHTS
+    needs_4 = schedule.weights is not None or not schedule.values
     return {
-        "format_version": 3 if needs_3 else 2 if needs_2 else 1,
+        "format_version": 4 if needs_4 else 3 if needs_3 else 2 if needs_2 else 1,
         "algorithm": schedule.algorithm,
         "modulation": schedule.modulation,
+        **({} if schedule.values else {"layers": schedule.layers}),
         **schedule.options,
         **{name: list(values) for name, values in {**schedule.values, **schedule.arrays}.items()},
         **({name: list(values) for name, values in soft.items() if values is not None}),
+        **({} if schedule.weights is None else {"weights_sha256": digest(schedule.weights)}),
         "provenance": dict(schedule.provenance),
     }
 
 
-def from_document(document: object) -> Schedule:
-    """Return the schedule that the fields describe. Case and outer spaces do not matter."""
+def digest(weights: bytes) -> str:
+    """Return what ties a schedule file to the file of its weights."""
+    return hashlib.sha256(weights).hexdigest()
+
+
+def from_document(
+    document: object, find_weights: Callable[[str | None], bytes | None] = lambda _: None
+) -> Schedule:
+    """Return the schedule that the fields describe. Case and outer spaces do not matter.
+
+    `find_weights` is given the digest that the fields name, if any.
+    """
     if not isinstance(document, Mapping):
         raise UnfoldError("This is not a schedule; pass the schedule.json of a training run.")
     fields = unique((str(key).strip().lower(), _tidy(value)) for key, value in document.items())
     check_version("schedule", fields.pop("format_version", None), FORMAT_VERSION)
     model = algorithm_class(fields.pop("algorithm", None))
+    wanted = fields.pop("weights_sha256", None)
     required = ["modulation", *model.option_names, *model.domains, *model.array_names]
+    required += [] if model.domains else ["layers"]
     for key in sorted(fields.keys() - {*required, *OPTIONAL}):
         if key in known_fields():  # leaving it out would give another detector than was meant
             raise UnfoldError(f"{model.algorithm} has no {key}; remove it, or correct algorithm.")
@@ -75,7 +92,14 @@ def from_document(document: object) -> Schedule:
         provenance,
         fields.get("calibration"),
         {name: fields[name] or [] for name in model.array_names},
+        find_weights(wanted),
+        0 if model.domains else fields["layers"],
     )
+    if wanted is not None and schedule.weights is None:
+        raise MissingWeights(
+            f"The weights of {model.algorithm} are missing; put the .safetensors file that was "
+            "written with the schedule beside it."
+        )
     model.from_schedule(schedule)  # the detector knows the ranges
     return schedule
 

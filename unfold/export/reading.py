@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.search.base import Searching
 from unfold.detectors.unfolded import Unfolded
+from unfold.detectors.weights import MissingWeights
 from unfold.errors import UnfoldError, one_of, suggestion
 from unfold.export import array_files, csv_file
-from unfold.export.checkpoint import read_checkpoint
-from unfold.export.document import from_document
+from unfold.export.checkpoint import read_checkpoint, schedule_of
+from unfold.export.document import digest, from_document
 from unfold.export.text import decode, parse_json
 from unfold.native.library import BACKENDS
 from unfold.resources import resource_folder
@@ -31,7 +33,7 @@ READERS: dict[str, Callable[[bytes], Any]] = {
     ".txt": csv_file.read,
     ".npz": array_files.read_npz,
     ".mat": array_files.read_mat,
-    ".ckpt": lambda content: read_checkpoint(content)["unfold"]["schedule"],
+    ".ckpt": read_checkpoint,
 }
 
 
@@ -44,20 +46,23 @@ def load(
     modulation: str | None = None,
     effort: float | None = None,
     max_layers: int | None = None,
+    trainable: bool = False,
 ) -> Unfolded:
     """Return a trained detector. Its `provenance` tells how it was trained.
 
     Args:
         source: a shipped name, a .json, .csv, .npz, .mat or .ckpt file, or a run folder.
-        backend: auto, native or torch. OAMP-Net2 and MMNet-iid are always torch.
+        backend: auto, native or torch. The learned rivals are always torch.
         extra_layers: how far to run past the learned layers, with values that converge.
         tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
         modulation: for `soft`, `search` and their kinds, which serve any.
         effort: for a search: above 1 takes more time for fewer errors, below 1 less.
         max_layers: for a search: the most layers for one vector.
+        trainable: whether its values and weights are parameters again.
     """
     schedule = continued(read_schedule(source), extra_layers)
-    return build(adapted(schedule, modulation, effort, max_layers), backend, tolerance)
+    detector = build(adapted(schedule, modulation, effort, max_layers), backend, tolerance)
+    return detector.make_trainable(cycles=schedule.cycles) if trainable else detector
 
 
 def adapted(
@@ -113,7 +118,17 @@ def read_schedule(source: str | os.PathLike[str]) -> Schedule:
             "Using the shipped %s; write ./%s for your own.", source, source
         )
     path = path or Path(source).expanduser()
-    path = path / "schedule.json" if path.is_dir() else path
+    if path.is_dir():
+        try:
+            return _read_file(path / "schedule.json")
+        except MissingWeights:
+            if not (path / "best.ckpt").exists():
+                raise
+            return _read_file(path / "best.ckpt")
+    return _read_file(path.with_suffix(".json") if path.suffix == ".safetensors" else path)
+
+
+def _read_file(path: Path) -> Schedule:
     if not path.is_file():
         raise UnfoldError(
             f"{path} does not exist.{suggestion(path.name, shipped())} "
@@ -131,6 +146,17 @@ def read_schedule(source: str | os.PathLike[str]) -> Schedule:
             raise
         except Exception as error:  # the libraries raise almost anything for a damaged file
             raise UnfoldError(f"It cannot be read ({error}); export it again.") from error
-        return from_document(document)
+        if reader is read_checkpoint:
+            return schedule_of(document)
+        return from_document(document, partial(_weights_beside, path))
     except UnfoldError as error:
-        raise UnfoldError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _weights_beside(path: Path, wanted: str | None) -> bytes | None:
+    """The digest finds them, also if one of the two files has been renamed."""
+    files = sorted(path.parent.glob("*.safetensors"), key=lambda each: each.stem != path.stem)
+    for file in files if wanted else ():
+        if digest(content := file.read_bytes()) == wanted:
+            return content
+    return None

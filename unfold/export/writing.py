@@ -6,7 +6,7 @@ from pathlib import Path
 
 from unfold.atomic import write_atomically
 from unfold.detectors.schedule import Schedule
-from unfold.errors import one_of
+from unfold.errors import UnfoldError, one_of
 from unfold.export import array_files, c_header, csv_file, onnx_model
 from unfold.export.document import to_document
 
@@ -31,9 +31,24 @@ WRITERS: dict[str, Callable[[Schedule], str | bytes]] = {
 
 def render(schedule: Schedule, path: Path) -> str | bytes:
     """Return what the file at `path` would hold."""
-    return WRITERS[one_of("file type", path.suffix.lower(), WRITERS)](schedule)
+    kind = one_of("file type", path.suffix.lower(), WRITERS)
+    if kind != ".json" and (schedule.weights is not None or not schedule.values):
+        raise UnfoldError(
+            f"A {kind} file cannot hold the weights of {schedule.algorithm}; "
+            "export a .json, which gets a .safetensors file beside it."
+        )
+    return WRITERS[kind](schedule)
+
+
+def files_of(schedule: Schedule, path: Path) -> dict[Path, str | bytes]:
+    """Return each file with its content. The weights come first, so no schedule lacks them."""
+    content = render(schedule, path)
+    if schedule.weights is None:
+        return {path: content}
+    return {path.with_suffix(".safetensors"): schedule.weights, path: content}
 
 
 def write_schedule(schedule: Schedule, path: Path) -> None:
-    """Write the file, atomically."""
-    write_atomically(path, render(schedule, path))
+    """Write the schedule and any weights, each atomically."""
+    for file, content in files_of(schedule, path).items():
+        write_atomically(file, content)

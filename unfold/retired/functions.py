@@ -1,5 +1,7 @@
 """Small functions of earlier releases."""
 
+from typing import Any
+
 from torch import Tensor
 
 from unfold.channels.files.layout import USUAL_SIZE, Layout, by_size
@@ -34,3 +36,18 @@ def alphabet(constellation: Constellation) -> dict[str, float]:
         "levels": constellation.size,
         "margin": constellation.margin,
     }
+
+
+def cross_entropy_loss(detector: Any, step: Any, settings: Any) -> Tensor:
+    """Return the backprop stage's loss with `loss=bce`."""
+    from unfold.training.losses import backprop_loss  # which imports Lightning
+
+    return backprop_loss(detector, step, settings.model_copy(update={"loss": "bce"}))
+
+
+def run_points(results: Any, snr_db: Any, measure: Any, folder: Any) -> None:
+    """Measure the points that `results` lacks. Each is on disk before the next begins."""
+    for point in snr_db:
+        if all(row["snr_db"] != point for row in results.rows):
+            results.rows += measure(point)
+            results.write(folder)

@@ -13,6 +13,7 @@ import yaml
 from hydra.utils import get_class
 from pydantic import ValidationError
 
+from unfold.channels.link import check_pilots
 from unfold.channels.source import Source
 from unfold.errors import UnfoldError, one_of, suggestion
 from unfold.resources import resource_folder
@@ -61,7 +62,9 @@ def target(base: type[T], group: str, values: Mapping[str, Any]) -> tuple[type[T
 def channel_source(values: Mapping[str, Any]) -> Source:
     """Return the source that the `data` group describes."""
     kind, arguments = target(Source, "data", values)  # type: ignore[type-abstract]
-    return checked(kind, arguments, "data")
+    source = checked(kind, arguments, "data")
+    check_pilots(source)
+    return source
 
 
 def named_source(name: str, changes: Mapping[str, Any]) -> Source:
@@ -103,7 +106,7 @@ def provenance(config: Config) -> Config:
     public = {
         key: copy.deepcopy(value)
         for key, value in config.items()
-        if key not in ("run_dir", "resume", "redraw")
+        if key not in ("run_dir", "resume", "redraw", "merge")
     }
     public["data"].pop("cache_dir", None)
     if "path" in public["data"]:
@@ -112,6 +115,8 @@ def provenance(config: Config) -> Config:
         entry.get("with", {}).pop("cache_dir", None)
         if "path" in entry.get("with", {}):
             entry["with"]["path"] = Path(entry["with"]["path"]).name
+    if public.get("init"):
+        public["init"] = Path(public["init"]).name
     if isinstance(public.get("schedule"), dict):
         public["schedule"] = {label: Path(path).name for label, path in public["schedule"].items()}
     packages = ("apsm-unfold", "torch", "lightning", "numpy", "sionna-no-rt")

@@ -28,7 +28,7 @@ def contenders(
     listed: Sequence[str] | None,
     schedules: Mapping[str, Schedule],
     given: Mapping[str, Any],
-    modulation: str | None,
+    modulation: Any,
     backend: str,
     tolerance: float | None,
 ) -> dict[str, Detector]:

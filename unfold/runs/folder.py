@@ -8,7 +8,7 @@ import re
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -21,7 +21,8 @@ from unfold.resources import resource_folder
 from unfold.runs.config import Config
 from unfold.runs.overrides import overrides, sweep_folder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+SINCE_3: Config = {"init": None, "imports": [], "merge": None, "ebn0_db": None, "refine": False}
 log = logging.getLogger(__name__)
 
 
@@ -55,10 +56,11 @@ def read_config(folder: Path) -> Config:
     return stored if isinstance(stored, dict) else {}
 
 
-def stored_config(config: Config) -> Config:
-    """Return the config of the run to resume, which the command line may repeat but not change."""
+def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
+    """Return the config of the run to resume. The command line may change only the keys named."""
     folder = Path(str(config["resume"])).expanduser()
     stored = read_config(folder)
+    stored = {key: x for key, x in SINCE_3.items() if key in config} | stored
     if stored.keys() - {"format_version"} != config.keys():
         raise UnfoldError(
             f"{folder} has no config.yaml of this command; resume the folder of such a run."
@@ -72,10 +74,19 @@ def stored_config(config: Config) -> Config:
     for key, text in overrides().items():
         if key == "run_dir" and Path(config[key]).resolve() != folder.resolve():
             raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
-        free = key in ("resume", "run_dir", "schedule") or text.endswith(("=auto", "=trained"))
+        free = key in ("resume", "run_dir", "schedule", "init", *may_change) or text.endswith(
+            ("=auto", "=trained")
+        )
         if not free and not _agrees(_at(config, key), _at(stored, key)):
             raise UnfoldError(f"{text} differs from the run in {folder}; pass resume alone.")
     return stored | {"resume": str(folder), "run_dir": str(folder)}
+
+
+def write_config(folder: Path, config: Config) -> None:
+    """Write the config.yaml of a run."""
+    stored = {"format_version": FORMAT_VERSION} | config | {"run_dir": str(folder), "resume": None}
+    text = yaml.safe_dump(stored, sort_keys=False, allow_unicode=True)
+    write_atomically(folder / "config.yaml", text)
 
 
 def chosen_folder(config: Config) -> Path:
@@ -102,17 +113,15 @@ def run_folder(name: str, config: Config) -> Iterator[Path]:
     folder = chosen_folder(config)
     if not config["resume"]:
         folder = _claim(folder, renumber=not is_shared(config))
-        stored = {"format_version": FORMAT_VERSION} | config | {"run_dir": str(folder)}
-        write_atomically(
-            folder / "config.yaml", yaml.safe_dump(stored, sort_keys=False, allow_unicode=True)
-        )
+        write_config(folder, config)
+        if sweep_folder():
+            write_atomically(folder / "overrides.yaml", yaml.safe_dump(list(overrides().values())))
     try:
         yield folder
     except BaseException as error:
-        untouched = [path.name for path in folder.iterdir()] == ["config.yaml"]
+        untouched = {path.name for path in folder.iterdir()} <= {"config.yaml", "overrides.yaml"}
         if isinstance(error, UnfoldError) and untouched and not config["resume"]:
-            (folder / "config.yaml").unlink()
-            folder.rmdir()
+            shutil.rmtree(folder)
         else:
             print(f"\nStopped. To go on: {command(name, f'resume={folder}')}", file=sys.stderr)
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

@@ -22,7 +22,17 @@ from unfold.resources import resource_folder
 from unfold.runs.config import Config
 from unfold.settings import Settings
 
-PATH_KEYS = ("run_dir", "resume", "redraw", "schedule", "data.path", "data.cache_dir", "data.key")
+PATH_KEYS = (
+    "run_dir",
+    "resume",
+    "init",
+    "merge",
+    "redraw",
+    "schedule",
+    "data.path",
+    "data.cache_dir",
+    "data.key",
+)
 HINTS = {
     "data.antennas": " A 3GPP array has data.rows × data.columns elements of two antennas each.",
     "data.rows": " Only 3GPP channels have an array; set data.antennas.",
@@ -44,7 +54,7 @@ def resolved(config: DictConfig) -> Config:
 
 def overrides() -> dict[str, str]:
     """Return the overrides on the command line, by key."""
-    return {text.partition("=")[0].lstrip("+~"): text for text in HydraConfig.get().overrides.task}
+    return {_key(text): text for text in HydraConfig.get().overrides.task}
 
 
 def sweep_folder() -> str | None:
@@ -55,7 +65,7 @@ def sweep_folder() -> str | None:
 
 def check_experiment(kind: type[Settings], config: Config, other_command: str) -> None:
     """Refuse an experiment that was written for the other command."""
-    name = HydraConfig.get().runtime.choices.get("experiment")
+    name = choice("experiment")
     added = {text.partition("=")[0].lstrip("+") for text in HydraConfig.get().overrides.task}
     if name and config.keys() - kind.model_fields.keys() - added:
         raise UnfoldError(f"experiment={name} is not for this command; pass it to {other_command}.")
@@ -69,6 +79,11 @@ def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
     try:
         with explained(), initialize_config_dir(str(resource_folder("conf")), version_base="1.3"):
             config = compose(name, tidied(texts, sweep=False), return_hydra_config=True)
+        if config.hydra.mode == RunMode.MULTIRUN:  # an experiment that is a sweep
+            config.hydra.mode = RunMode.RUN
+            for key, values in (config.hydra.sweeper.params or {}).items():
+                if key not in map(_key, texts):
+                    raise UnfoldError(f"A call runs one job; add {key}= with one of {values}.")
         HydraConfig.instance().set_config(config)
         with open_dict(config):
             del config["hydra"]
@@ -78,6 +93,21 @@ def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
             instances.pop(kind, None)
             if instance is not None:
                 instances[kind] = instance
+
+
+def choice(group: str) -> str | None:
+    """Return the option that this run has of a config group."""
+    chosen: str | None = HydraConfig.get().runtime.choices.get(group)
+    return chosen
+
+
+def recomposed(name: str, *, adding: Sequence[str] = (), without: Sequence[str] = ()) -> Config:
+    """Return the config that this run would have with other overrides."""
+    folders = [x.path for x in HydraConfig.get().runtime.config_sources if x.schema == "file"]
+    path = ",".join(_quoted(f"file://{folder}") for folder in folders[1:])
+    kept = [text for text in HydraConfig.get().overrides.task if _key(text) not in without]
+    with composed(name, [f"hydra.searchpath=[{path}]", *adding, *kept]) as config:
+        return resolved(config)
 
 
 @contextmanager
@@ -112,6 +142,10 @@ def quote_paths(argument: str, *, sweep: bool) -> str:
         _quoted(item.strip()) for item in (value[1:-1] if listed else value).split(",") if item
     )
     return f"{key}=[{items}]" if listed else f"{key}={items}"
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
 
 
 def _quoted(text: str) -> str:

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import torch
 from omegaconf import DictConfig
+from pydantic import BeforeValidator, Field
+from torch.nn.parameter import is_lazy
 
 from unfold.channels.source import ChannelSet, Source, caveats_of, title_of
 from unfold.constellation import Constellation
@@ -15,15 +15,21 @@ from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, warn
+from unfold.evaluation import figures
+from unfold.evaluation.campaign import Campaign
 from unfold.evaluation.lineup import lineup, usual_rivals
-from unfold.evaluation.monte_carlo import measure
-from unfold.evaluation.report import Report, run_points
+from unfold.evaluation.monte_carlo import UncodedLink
+from unfold.evaluation.report import Report, save
 from unfold.evaluation.results import Results
-from unfold.evaluation.settings import MonteCarlo
+from unfold.evaluation.settings import MonteCarlo, listed
+from unfold.evaluation.team import Team
 from unfold.export.document import to_document
-from unfold.export.reading import build
+from unfold.export.reading import build, read_schedule
+from unfold.export.writing import write_schedule
+from unfold.imports import imported
+from unfold.processes import is_first, launched_machines, launched_outside
 from unfold.runs import folder as folders
-from unfold.runs import snr
+from unfold.runs import model, snr
 from unfold.runs.config import (
     Config,
     channel_source,
@@ -34,7 +40,8 @@ from unfold.runs.config import (
 )
 from unfold.runs.overrides import check_experiment, overrides, resolved
 from unfold.settings import Seed, Settings
-from unfold.training.processes import is_first, launched_machines, launched_outside
+from unfold.training.learning_curve import learning_curve
+from unfold.training.optimizers import check_optimizer
 from unfold.training.settings import Machines, Training
 
 if TYPE_CHECKING:
@@ -53,6 +60,8 @@ class Train(Settings):
     seed: Seed
     run_dir: str
     resume: str | None
+    init: str | None = None
+    imports: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -68,17 +77,23 @@ def trained(composed: DictConfig) -> Run | None:
     """Run one job. Of the processes of a launcher, only the first returns it."""
     config = resolved(composed)
     check_experiment(Train, config, "evaluate.py")
-    config = folders.stored_config(config) if config["resume"] else config
+    config, start = _with_model(config)
     groups = {key: snr.provisional(config[key]) for key in ("training", "test")}
     settings = checked(Train, config | groups)
-    source, detector = channel_source(settings.data), _detector(settings)
+    source = channel_source(settings.data)
+    detector = model.detector_of(settings.model, settings.modulation, settings.seed, start)
     settings.training.check_size(*source.size(), detector.period)
-    _check_stages(config["training"], detector)
+    detector.check_size(*source.size())
+    _check_stages(config["training"], settings.training, detector)
+    settings = checked(Train, config | groups | {"training": snr.provisional(config["training"])})
 
     from unfold.training import fit  # Lightning is slow to import, so bad input is refused first
     from unfold.training.data import MimoData
+    from unfold.training.losses import named_loss
     from unfold.training.module import Unfolding
+    from unfold.training.probe import check_same, probe
 
+    named_loss(settings.training.backprop.loss)
     fit.check_machines(settings.trainer)
     _note_machines(config)
     if launched_outside() and not folders.is_shared(config):
@@ -94,21 +109,45 @@ def trained(composed: DictConfig) -> Run | None:
     if coded:
         test["detail_vectors"] = test["max_vectors"]  # all vectors give the information
     settings = checked(Train, config)
-    module = Unfolding(
-        detector, settings.training, provenance(config) | {"channels": title_of(source)}
-    )
+    about = provenance(config) | {"channels": title_of(source)}
+    about |= {"start": dict(start.provenance)} if start else {}
+    module = Unfolding(detector, settings.training, about)
     data = MimoData(source, modulation, settings.training, settings.seed, mix)
+    texts, backend = list(overrides().values()), settings.model.get("backend", "auto")
+    first = probe(detector, data)  # on every process, since it gives lazy layers their shapes
     if not is_first():
         fit.fit(module, data, settings.trainer, folders.chosen_folder(config))
         return None
+    untrained = detector.schedule()
+    check_same(build(untrained, backend), first, data)  # now, rather than after hours
     with folders.run_folder("train", config) as folder:
         print(f"Training {detector.algorithm}, {detector.layers} layers, in {folder}", flush=True)
+        if start and not config["resume"]:
+            write_schedule(start, folder / "start.json")
         test_drops = source.open("test")  # a fault in them should show before training, not after
-        fit.fit(module, data, settings.trainer, folder)
-        backend = settings.model.get("backend", "auto")
+        fit.fit(module, data, settings.trainer, folder, texts)
         schedule = fit.export(data, folder, backend)
-        results = _test(schedule, detector, source, test_drops, settings, folder)
+        notes = _draw(schedule, *fit.history(folder), settings.training, folder)
+        compared = {"learned": schedule, "start" if start else "untrained": start or untrained}
+        results = _test(compared, source, test_drops, settings, notes, folder)
     return Run(build(schedule, backend), folder, Report(results, folder))
+
+
+def _with_model(config: Config) -> tuple[Config, Schedule | None]:
+    """Return the config to run, and the schedule to start from if there is one."""
+    if config["resume"]:
+        config = folders.stored_config(config)
+    for name in listed(config["imports"]):
+        imported(name)
+    if config["resume"]:
+        if config["init"]:
+            target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
+        path = Path(config["resume"]) / "start.json"
+        return config, read_schedule(path) if config["init"] else None
+    config, start = model.with_start(config) if config["init"] else (config, None)
+    if "data.train_drops" in overrides() and "training.generated_drops" not in overrides():
+        config["training"]["generated_drops"] = None
+    return model.with_own_depth(config), start
 
 
 def _note_machines(config: Config) -> None:
@@ -125,14 +164,36 @@ def _note_machines(config: Config) -> None:
     trainer |= machines
 
 
-def _check_stages(training: Config, detector: Unfolded) -> None:
-    """The soft APSM learns from its LLRs alone, and the other models from their estimates."""
-    if (training["backprop"]["loss"] == "bce") != isinstance(detector, ApsmSoft):
-        loss = "bce" if isinstance(detector, ApsmSoft) else "log_mse"
-        raise UnfoldError(f"{detector.algorithm} needs training.backprop.loss={loss}.")
-    if isinstance(detector, ApsmSoft) and training["smoothed"]["steps"]:
+def _check_stages(training: Config, settings: Training, detector: Unfolded) -> None:
+    """Refuse a stage that cannot run, and leave out the smoothed one where it cannot help."""
+    for name, stage in settings.stages.items():
+        check_optimizer(name, stage)
+    if soft := isinstance(detector, ApsmSoft):
+        if settings.backprop.loss in ("mse", "log_mse"):
+            raise UnfoldError(f"{detector.algorithm} needs training.backprop.loss=bce.")
+        if settings.judge == "auto" and not settings.by_information:
+            training["judge"] = "information"
+    if not settings.smoothed.steps:
+        return
+    own = detector.layer_parameters()
+    weights = sum(
+        x.numel()
+        for name, x in detector.named_parameters()
+        if name not in own and not is_lazy(x) and x.requires_grad
+    )
+    if soft or (settings.by_information and settings.backprop.steps):
         print("Leaving out the smoothed stage, which counts symbol errors and cannot train LLRs.")
         training["smoothed"]["steps"] = 0
+    elif not own and not settings.backprop.steps:
+        raise UnfoldError(
+            f"The smoothed stage cannot train the weights of {detector.algorithm}; "
+            "use training=backprop."
+        )
+    elif not own:
+        print("Leaving out the smoothed stage, which cannot train the weights of a network.")
+        training["smoothed"]["steps"] = 0
+    elif weights:
+        print(f"The smoothed stage trains the sequences, and leaves {weights:,} weights alone.")
 
 
 def _mix(settings: Train, detector: Unfolded) -> "list[System]":
@@ -156,39 +217,40 @@ def _mix(settings: Train, detector: Unfolded) -> "list[System]":
     return systems
 
 
-def _detector(settings: Train) -> Unfolded:
-    kind, arguments = target(Unfolded, "model", settings.model)  # type: ignore[type-abstract]
-    torch.manual_seed(settings.seed)
-    try:
-        detector = kind(settings.modulation, **arguments)
-    except TypeError as error:
-        raise UnfoldError(
-            f"The model cannot be built ({error}); check its keys with --help."
-        ) from None
-    if not list(detector.parameters()):
-        raise UnfoldError(
-            "Every sequence of the model is frozen; set one to learn=knots or learn=layer."
-        )
-    return detector
+def _draw(
+    schedule: Schedule, history: list[Config], best: int, settings: Training, folder: Path
+) -> list[str]:
+    """Write the plots, and return what the closing table must say of the training."""
+    if history:
+        curve = learning_curve(history, best, settings.by_information)
+        save(curve, folder / "learning_curve.png")
+    if schedule.values:
+        save(figures.schedules({"learned": to_document(schedule)}), folder / "schedules.png")
+    if best:
+        return []
+    return ["No step improved on the start, which was kept; try a lower training.backprop.lr."]
 
 
 def _test(
-    schedule: Schedule,
-    model: Unfolded,
+    schedules: dict[str, Schedule],
     source: Source,
     drops: ChannelSet,
     settings: Train,
+    notes: list[str],
     folder: Path,
 ) -> Results:
-    schedules, test = {"learned": schedule}, settings.test
-    names = [*usual_rivals(schedules), "ep", "kbest"]
+    schedule, test = schedules["learned"], settings.test
+    names = [*usual_rivals({"learned": schedule}), "ep", "kbest"]
     if settings.training.by_information:
-        schedules["untrained"], names = model.at_start().schedule(), ["lmmse", "ep"]
+        names = ["lmmse", "ep"]
+    elif schedule.weights is None:  # the paper's detector stands for the untrained one
+        schedules.pop("untrained", None)
     detectors = lineup(schedules, names, schedule.modulation, settings.model.get("backend", "auto"))
     about = {
         "title": f"{title_of(source)}, {schedule.modulation}, test drops",
-        "notes": caveats_of(source),
+        "notes": notes + caveats_of(source),
     }
     results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})
-    run_points(results, test.snr_db, partial(measure, detectors, source, drops, test), folder)
+    link = UncodedLink(detectors, source, drops, test)
+    Campaign(link, results, folder, Team()).run(test.snr_db)
     return results

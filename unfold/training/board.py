@@ -1,10 +1,11 @@
 """What TensorBoard shows."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
+import yaml
 from lightning import Callback, Trainer
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
@@ -12,20 +13,29 @@ from torch.utils.tensorboard.summary import hparams
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import detector
 from unfold.evaluation import figures
-from unfold.evaluation.monte_carlo import added_by_layer, depth_summary, errors_by_layer
+from unfold.evaluation.counts import added_by_layer, depth_summary
+from unfold.evaluation.monte_carlo import errors_by_layer
 from unfold.export.document import to_document
-from unfold.training.validation import Validation
+from unfold.training.validation import Validation, evaluating, validate
 
 SCORE = "val/best_mean_ser"
 HEADLINE = "0_ser/mean_on_validation"  # TensorBoard opens on the first name in the alphabet
 INFORMATION_SCORE = "val/best_mean_information"
 INFORMATION_HEADLINE = "0_information/mean_on_validation"
+USUAL_KEYS = (
+    *("model.layers", "modulation", "training.snr_db", "seed"),
+    *(f"training.{x}.{key}" for x in ("backprop", "smoothed") for key in ("steps", "lr")),
+    "training.backprop.loss",
+)
 
 
 class Board(Callback):
     """Writes a run for the learned detector and for each rival, so that they share each chart."""
 
-    def __init__(self, folder: Path, hyperparameters: Mapping[str, Any]) -> None:
+    def __init__(
+        self, folder: Path, hyperparameters: Mapping[str, Any], overrides: Sequence[str] = ()
+    ) -> None:
+        self.overrides = overrides
         self.folder = folder
         self.hyperparameters = hyperparameters
         self.writers: dict[str, SummaryWriter] = {}
@@ -47,8 +57,12 @@ class Board(Callback):
             name: SummaryWriter(self.folder / name, purge_step=purge) for name in self.detectors
         }
         score = INFORMATION_SCORE if by_information else SCORE
-        for summary in hparams(_flat(self.hyperparameters), {score: 0}):
+        for summary in hparams(_that_matter(self.hyperparameters, self.overrides), {score: 0}):
             self.writers["learned"]._get_file_writer().add_summary(summary)
+        text = yaml.safe_dump(dict(self.hyperparameters), sort_keys=False, allow_unicode=True)
+        self.writers["learned"].add_text("config", f"```yaml\n{text}```")
+        if not module.progress.steps:
+            self._add_validation(trainer, module)
 
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
@@ -56,14 +70,22 @@ class Board(Callback):
         if writer := self.writers.get("learned"):
             step = module.progress.steps
             writer.add_scalar(f"loss/{batch.stage}", outputs["loss"], step)
-            for name, norm in outputs["norms"].items():
+            squares: defaultdict[str, float] = defaultdict(float)
+            for name, norm in outputs["norms"].items():  # a network gets one chart
                 short = name.removeprefix("sequences.").removesuffix(".offset")
-                writer.add_scalar(f"gradient_norm_{batch.stage}/{short}", norm, step)
+                squares[short if name.endswith(".offset") else name.partition(".")[0]] += norm**2
+            for name, square in squares.items():
+                writer.add_scalar(f"gradient_norm_{batch.stage}/{name}", square**0.5, step)
 
-    @torch.no_grad()
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
-        if not self.writers:
-            return
+        if self.writers:
+            self._add_validation(trainer, module)
+            if module.ended_stage:
+                self._add_figures(trainer, module)
+            for each in self.writers.values():
+                each.flush()
+
+    def _add_validation(self, trainer: Any, module: Any) -> None:
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
         by_information = module.settings.by_information
         for name, each in self.writers.items():
@@ -80,30 +102,27 @@ class Board(Callback):
         best = module.progress.best_score
         writer.add_scalar(*(INFORMATION_SCORE, 1 - best) if by_information else (SCORE, best), step)
         writer.add_scalar("loss/skipped_steps", module.progress.skipped, step)
-        if module.ended_stage:
-            middle = len(data.val_snr_db) // 2
-            rows = [
-                {
-                    "detector": name,
-                    "snr_db": data.val_snr_db[middle],
-                    "ser_by_layer": _ser_by_layer(each, trainer, middle),
-                }
-                for name, each in self.detectors.items()
-            ]
-            writer.add_figure("ser_by_layer", figures.ser_by_layer(rows), step, close=False)
+
+    def _add_figures(self, trainer: Any, module: Any) -> None:
+        writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
+        middle = len(data.val_snr_db) // 2
+        rows = [
+            {
+                "detector": name,
+                "snr_db": data.val_snr_db[middle],
+                "ser_by_layer": _ser_by_layer(each, trainer, middle),
+            }
+            for name, each in self.detectors.items()
+        ]
+        writer.add_figure("ser_by_layer", figures.ser_by_layer(rows), step, close=False)
+        if module.detector.domains:
             schedules = {"learned": to_document(module.detector.schedule())}
             writer.add_figure("schedules", figures.schedules(schedules), step, close=False)
-        for each in self.writers.values():
-            each.flush()
 
     def _rival(self, name: str, trainer: Any, module: Any) -> Validation:
         """A rival does not change, so it is measured once."""
         if name not in self.rivals:
-            self.rivals[name] = module.new_validation()
-            for point, batch in trainer.val_dataloaders:
-                constellation = trainer.datamodule.constellation_at(point)
-                moved = trainer.strategy.batch_to_device(batch)
-                self.rivals[name].add(self.detectors[name], point, moved, constellation)
+            self.rivals[name] = validate(self.detectors[name], trainer.datamodule, module.device)
         return self.rivals[name]
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
@@ -120,10 +139,23 @@ def _ser_by_layer(traced: Detector, trainer: Any, point: int) -> list[float]:
     for at, batch in trainer.val_dataloaders:
         if at == point:
             y, h, noise_var, s = trainer.strategy.batch_to_device(batch)
-            estimates = traced.trace(y, h, noise_var)
-            errors = added_by_layer(errors, errors_by_layer(traced.constellation, estimates, s))
+            with evaluating(traced):
+                more = errors_by_layer(traced.constellation, traced.trace(y, h, noise_var), s)
+            errors = added_by_layer(errors, more)
             symbols += s.numel()
     return [count / symbols for count in errors]
+
+
+def _that_matter(config: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """Return the keys of the command line, then the usual ones. HParams opens on the first few."""
+    flat, shown = _flat(config), {}
+    for text in overrides:
+        key, _, value = text.lstrip("+~").partition("=")
+        if key not in ("run_dir", "resume", "data.cache_dir") and not key.startswith("hydra"):
+            shown[key] = flat.get(key, value)
+    groups = {name: str(flat.get(f"{name}._target_")).split(".")[-1] for name in ("model", "data")}
+    usual = groups | {key: flat[key] for key in USUAL_KEYS if key in flat}
+    return shown | {key: value for key, value in usual.items() if key not in shown}
 
 
 def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -25,6 +25,10 @@ class SaveRounds(Callback):
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if not module.progress.steps:
+            trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)
+
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         if module.progress.best_round == module.progress.rounds:
             trainer.save_checkpoint(self.folder / "best.ckpt", weights_only=False)

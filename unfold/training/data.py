@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfold.channels.link import Batch, draw_symbols, transmit
 from unfold.channels.source import ChannelSet, Source, Split
+from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import Constellation
 from unfold.training.settings import Training
 
@@ -74,9 +75,13 @@ class MimoData(LightningDataModule):
         ]
         self.val_snr_db = [point.snr_db for point in self.points if not point.system]
         self._sets: dict[tuple[Source, Split], ChannelSet] = {}
+        self._validation: list[tuple[int, Batch]] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sets": {}}  # a new process opens the channels itself
+        return vars(self) | {
+            "_sets": {},
+            "_validation": [],
+        }  # a new process opens the channels itself
 
     def setup(self, stage: str = "fit") -> None:
         for system in self.systems:
@@ -85,7 +90,10 @@ class MimoData(LightningDataModule):
     def channels(self, source: Source, split: Split) -> ChannelSet:
         """Return a split, which is opened once."""
         if (source, split) not in self._sets:
-            self._sets[source, split] = source.open(split)
+            most, opened = self.settings.generated_drops, source
+            if most and isinstance(source, Tr38901):
+                opened = source.model_copy(update={"train_drops": min(most, source.train_drops)})
+            self._sets[source, split] = opened.open(split)
         return self._sets[source, split]
 
     def draw(
@@ -118,6 +126,10 @@ class MimoData(LightningDataModule):
         return _NextRound(self)
 
     def val_dataloader(self) -> Any:
+        self._validation = self._validation or self._validation_batches()
+        return torch.utils.data.DataLoader(self._validation, batch_size=None)  # type: ignore[arg-type]
+
+    def _validation_batches(self) -> list[tuple[int, Batch]]:
         batches, total = [], math.ceil(self.settings.val_channels / len(self.systems))
         rng = np.random.default_rng([0, STREAMS.index("validation"), 0, 0, 1])
         for n, (source, constellation, _) in enumerate(self.systems):
@@ -130,7 +142,7 @@ class MimoData(LightningDataModule):
                     if point.system == n:
                         s = draw_symbols(constellation, shape, rng)
                         batches.append((index, transmit(source, matrices, s, point.snr_db, rng)))
-        return torch.utils.data.DataLoader(batches, batch_size=None)  # type: ignore[arg-type]
+        return batches
 
     def constellation_at(self, point: int) -> Constellation:
         """Return the modulation of one of `points`."""

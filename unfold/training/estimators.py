@@ -1,59 +1,16 @@
-"""Two estimates of the gradient. Each returns a loss whose `backward` delivers its estimate."""
+"""The gradient of the exact detector's smoothed error rate, from forward passes alone."""
 
 import math
 from collections.abc import Mapping
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.channels.link import draw_prior
-from unfold.detectors.baselines.lmmse import Lmmse
-from unfold.detectors.unfolded import Stabilisers, Unfolded
+from unfold.detectors.unfolded import Unfolded
 from unfold.training.data import Step
-from unfold.training.settings import Backprop, Smoothed
+from unfold.training.settings import Smoothed
 
-MSE_FLOOR = 0.02  # in squared margins: a vector this close is right, and gains nothing from more
-ENTROPY_FLOOR = 0.01  # in bits, under the root
 SETUP_LAYERS, RESTART_LAYERS = 8, 8  # what the start and a round of branches take in the kernel
-
-
-def backprop_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
-    """Return the mean over vectors of log(MSE + floor), which hopeless vectors cannot dominate."""
-    if settings.loss == "bce":
-        return cross_entropy_loss(detector, step, settings)
-    y, h, noise_var, s = step.batch
-    x = detector.training_estimate(
-        y, h, noise_var, Stabilisers(settings.signal_clip, settings.taper)
-    )
-    mse = detector.constellation.to_real(x - s).square().mean(-1)
-    if settings.loss == "mse":
-        return mse.mean()
-    return (mse + MSE_FLOOR * detector.constellation.margin**2).log().mean()
-
-
-def cross_entropy_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
-    """Return the root of the bit cross-entropy, so that easy systems in a mix count too.
-
-    With a prior, the loss is on LLR + prior. On the LLR alone, the layers learn to leak the prior.
-    Without one, what a channel loses against LMMSE counts `shortfall_weight` times more.
-    """
-    y, h, noise_var, s = step.batch
-    bits, rng = detector.constellation.to_bits(s), np.random.default_rng(step.seed)
-
-    def by_channel(llr: Tensor) -> Tensor:
-        against = torch.where(bits, -llr, llr)
-        return torch.nn.functional.softplus(against).mean((1, 2, 3)) / math.log(2)
-
-    if detector.takes_prior and rng.random() < settings.prior_share:
-        prior = draw_prior(bits.cpu(), rng).to(noise_var)
-        entropy = by_channel(detector.llr(y, h, noise_var, prior=prior) + prior)
-    else:
-        entropy = by_channel(detector.llr(y, h, noise_var))
-        if settings.shortfall_weight:
-            linear = by_channel(Lmmse(detector.constellation.name).llr(y, h, noise_var))
-            entropy = entropy + settings.shortfall_weight * (entropy - linear).relu()
-    return (entropy.mean() + ENTROPY_FLOOR).sqrt()
 
 
 def work(counts: Mapping[str, Tensor]) -> Tensor:
@@ -73,7 +30,7 @@ def smoothed_loss(
     """
     y, h, noise_var, s = step.batch
     generator = torch.Generator().manual_seed(step.seed)
-    parameters = dict(detector.named_parameters())
+    parameters = detector.layer_parameters()  # a network has too many weights to probe at random
     noise = {
         name: torch.randn(settings.pairs, *value.shape, generator=generator).to(value)
         for name, value in parameters.items()

@@ -4,7 +4,7 @@ import logging
 import multiprocessing
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -22,19 +22,25 @@ from unfold.atomic import write_atomically
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
-from unfold.export.checkpoint import checkpoint_bytes, read_checkpoint
-from unfold.export.document import from_document, to_document
-from unfold.export.reading import build
+from unfold.export.checkpoint import (
+    checkpoint_bytes,
+    read_checkpoint,
+    schedule_entries,
+    schedule_of,
+)
+from unfold.export.reading import build, read_schedule
 from unfold.export.writing import write_schedule
+from unfold.processes import launched_machines, launched_outside
 from unfold.training.board import Board
 from unfold.training.checkpoints import AtomicCheckpoints, SaveRounds
 from unfold.training.data import MimoData
 from unfold.training.llr_network import calibration_for
 from unfold.training.module import Unfolding
-from unfold.training.processes import launched_machines, launched_outside
+from unfold.training.probe import check_same
 from unfold.training.progress_bar import StageBars
 from unfold.training.settings import Machines
 from unfold.training.signals import StopBetweenBatches
+from unfold.training.validation import validate
 
 LIGHTNING_LOGS = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
 
@@ -70,16 +76,27 @@ def check_machines(machines: Machines) -> None:
             f"Several nodes need Slurm or torchrun; start {machines.devices} processes on each of "
             f"{machines.num_nodes}, or for a new run set trainer.num_nodes=1."
         )
-    _trainer(machines, Path(), 1, {})
+    _trainer(machines, Path(), 1, Callback())
 
 
 @_quiet()
-def fit(module: Unfolding, data: MimoData, machines: Machines, folder: Path) -> None:
+def fit(
+    module: Unfolding,
+    data: MimoData,
+    machines: Machines,
+    folder: Path,
+    overrides: Sequence[str] = (),
+) -> None:
     """Run the gradient stages. They leave best.ckpt and last.ckpt."""
     if (folder / "last.ckpt").exists():
         module.restore(_read(folder / "last.ckpt"))
     rounds = len(module.rounds) - module.progress.rounds
-    trainer = _trainer(machines, folder, rounds, module.provenance["config"])
+    trainer = _trainer(
+        machines,
+        folder,
+        rounds,
+        Board(folder / "tensorboard", module.provenance["config"], overrides),
+    )
     data.setup()  # once, before other processes ask for the same drops
     try:
         if rounds:
@@ -99,16 +116,37 @@ def fit(module: Unfolding, data: MimoData, machines: Machines, folder: Path) -> 
 
 
 def export(data: MimoData, folder: Path, backend: str) -> Schedule:
-    """Calibrate the LLRs of best.ckpt, and write the result to it and to schedule.json."""
+    """Calibrate the LLRs of best.ckpt, write schedule.json, and check what that file gives."""
     checkpoint = _read(folder / "best.ckpt")
-    schedule = from_document(checkpoint["unfold"]["schedule"])
-    detector = build(replace(schedule, calibration=None), backend)  # a resumed fit starts anew
-    if isinstance(detector, ProblemDetector) and data.settings.soft.channels:
-        schedule = replace(schedule, llr=None, calibration=calibration_for(detector, data))
-        checkpoint["unfold"]["schedule"] = to_document(schedule)
+    entries, schedule = checkpoint["unfold"], schedule_of(checkpoint)
+    if not entries.get("calibrated"):  # a finished run may be resumed
+        schedule = _calibrated(schedule, data, backend)
+        entries |= schedule_entries(schedule) | {"calibrated": True}
         write_atomically(folder / "best.ckpt", checkpoint_bytes(checkpoint))
     write_schedule(schedule, folder / "schedule.json")
+    if "probe" in entries:
+        on_cpu = schedule.provenance["config"].get("trainer", {}).get("accelerator") == "cpu"
+        written = build(read_schedule(folder / "schedule.json"), backend)
+        check_same(written, entries["probe"], data, exact=on_cpu)
     return schedule
+
+
+def history(folder: Path) -> tuple[list[dict[str, Any]], int]:
+    """Return a row for each validation, and the round that was best; 0 is the start."""
+    progress = _read(folder / "last.ckpt")["unfold"]["progress"]
+    return progress.get("history", []), progress["best_round"]
+
+
+def _calibrated(schedule: Schedule, data: MimoData, backend: str) -> Schedule:
+    """LLRs that were trained, or that came with the start, stay unless validation gains."""
+    before = build(schedule, backend)
+    if not isinstance(before, ProblemDetector) or not data.settings.soft.channels:
+        return schedule
+    fitted = replace(schedule, llr=None, calibration=calibration_for(before, data))
+    if not data.settings.by_information and "start" not in schedule.provenance:
+        return fitted
+    old, new = (validate(x, data, by_information=True) for x in (before, build(fitted, backend)))
+    return fitted if new.headline() > old.headline() else schedule
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -134,8 +172,7 @@ class _ShareThreads(Callback):
         torch.set_num_threads(self.threads)
 
 
-def _trainer(machines: Machines, folder: Path, rounds: int, config: dict[str, Any]) -> Trainer:
-    board = Board(folder / "tensorboard", config)
+def _trainer(machines: Machines, folder: Path, rounds: int, board: Callback) -> Trainer:
     callbacks = [StopBetweenBatches(), StageBars(), board, SaveRounds(folder)]
     plugins: list[Any] = [AtomicCheckpoints()]
     if launched_outside():

@@ -1,7 +1,7 @@
 """The LightningModule: both gradient stages, and the choice of the best values on validation."""
 
-import copy
 import math
+import statistics
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -9,17 +9,20 @@ from typing import Any
 import torch
 from lightning import LightningModule
 from torch import Tensor
+from torch.optim.lr_scheduler import LRScheduler
 
 from unfold.channels.link import Batch
 from unfold.constellation import Constellation
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
-from unfold.export import checkpoint as checkpoint_format
-from unfold.export.document import to_document
+from unfold.export.checkpoint import schedule_entries
 from unfold.training.data import Step
-from unfold.training.estimators import backprop_loss, smoothed_loss
+from unfold.training.estimators import smoothed_loss
+from unfold.training.losses import backprop_loss
+from unfold.training.optimizers import advance, optimizer_of
+from unfold.training.probe import probe
 from unfold.training.settings import Round, Training
-from unfold.training.validation import Validation
+from unfold.training.validation import Validation, validate
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Progress:
     best_round: int = 0
     best_score: float = math.inf
     best_state: dict[str, Tensor] = field(default_factory=dict)
+    history: list[dict[str, Any]] = field(default_factory=list)  # a row for each validation
 
 
 class Unfolding(LightningModule):
@@ -51,6 +55,8 @@ class Unfolding(LightningModule):
         self.val_ser: list[float] = []
         self.validated, self._validating = self.new_validation(), self.new_validation()
         self._optimizer_states: list[dict[str, Any]] = []
+        self._schedulers: dict[str, LRScheduler] = {}
+        self._losses: list[float] = []
 
     @property
     def round(self) -> Round:
@@ -67,16 +73,26 @@ class Unfolding(LightningModule):
         return Validation(by_information=self.settings.by_information)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        optimizers: list[torch.optim.Optimizer] = [
-            torch.optim.Adam(self.parameters(), stage.lr) for stage in self.settings.stages.values()
-        ]
-        for optimizer, state in zip(optimizers, self._optimizer_states, strict=False):
-            optimizer.load_state_dict(copy.deepcopy(state))  # spawned ranks share its memory
+        optimizers, states = [], iter(self._optimizer_states)
+        for name, stage in self.settings.stages.items():
+            done = sum(len(x.steps) for x in self.rounds[: self.progress.rounds] if x.stage == name)
+            optimizer, self._schedulers[name] = optimizer_of(
+                name, stage, self.parameters(), min(done, stage.steps - 1), next(states, None)
+            )
+            optimizers.append(optimizer)
         return optimizers
 
+    def on_fit_start(self) -> None:
+        """Validate the starting values, so that the result is never worse than they are."""
+        if not self.progress.best_state:
+            trainer: Any = self.trainer
+            self._judge(validate(self.detector, trainer.datamodule, self.device), "")
+
     def on_train_epoch_start(self) -> None:
-        if self.round.steps.start == 0 and self.progress.best_state:
+        first = self.round.steps.start == 0 and self.progress.rounds
+        if first and self.progress.best_state:
             self.load_state_dict(self.progress.best_state)
+        self.detector.train(self.round.stage == "backprop")  # the other leaves statistics alone
 
     def training_step(self, step: Step) -> dict[str, Any]:
         stage = self.settings.stages[step.stage]
@@ -91,7 +107,13 @@ class Unfolding(LightningModule):
                 loss = smoothed_loss(
                     self.detector, step, self.settings.smoothed, self.settings.layer_cost
                 )
+        if self.trainer.world_size > 1:  # DDP waits for the gradient of every parameter
+            loss = loss + 0 * sum(x.sum().real for x in self.parameters())
         self.manual_backward(loss)  # DDP averages here, so all ranks skip the same steps
+        if step.stage == "smoothed":
+            trained = self.detector.layer_parameters()
+            for name, parameter in self.detector.named_parameters():
+                parameter.grad = parameter.grad if name in trained else None
         norms = {
             name: float(value.grad.norm())
             for name, value in self.detector.named_parameters()
@@ -100,12 +122,14 @@ class Unfolding(LightningModule):
         self.progress.steps += 1
         if all(map(math.isfinite, norms.values())):
             self.progress.skipped_in_a_row = 0
-            optimizer.param_groups[0]["lr"] = stage.lr * one_cycle(step.number, stage.steps)
+            self._losses.append(float(loss.detach()))
             if step.stage == "backprop" and (most := self.settings.backprop.clip_norm):
                 torch.nn.utils.clip_grad_norm_(self.parameters(), most)
             optimizer.step()
         else:
             self._skip(step, [name for name, norm in norms.items() if not math.isfinite(norm)])
+        if step.number + 1 < stage.steps:
+            advance(self._schedulers[step.stage])
         return {"loss": loss.detach(), "norms": norms}
 
     def _skip(self, step: Step, names: list[str]) -> None:
@@ -126,21 +150,33 @@ class Unfolding(LightningModule):
         )
 
     def on_validation_epoch_end(self) -> None:
-        # One rank's counts decide, so that all ranks save and restore in the same rounds.
-        self.validated = self.trainer.strategy.broadcast(self._validating)
-        self._validating = self.new_validation()
-        self.val_ser = self.validated.ser()
-        score = self.validated.score(self.settings.layer_cost)
+        stage, measured, self._validating = (
+            self.round.stage,
+            self._validating,
+            self.new_validation(),
+        )
         self.progress.rounds += 1
-        if score <= self.progress.best_score:
-            self.progress.best_round, self.progress.best_score = self.progress.rounds, score
-            self.progress.best_state = {name: x.clone() for name, x in self.state_dict().items()}
+        self._judge(measured, stage)
+
+    def _judge(self, measured: Validation, stage: str) -> None:
+        # One rank's counts decide, so that all ranks save and restore in the same rounds.
+        self.validated, progress = self.trainer.strategy.broadcast(measured), self.progress
+        self.val_ser = self.validated.ser()
+        loss, self._losses = statistics.fmean(self._losses or [math.nan]), []
+        headline = self.validated.headline()
+        progress.history.append(
+            {"step": progress.steps, "stage": stage, "loss": loss, "headline": headline}
+        )
+        score = self.validated.score(self.settings.layer_cost)
+        if score <= progress.best_score or not progress.best_state:
+            progress.best_round, progress.best_score = progress.rounds, score
+            progress.best_state = {name: x.clone() for name, x in self.state_dict().items()}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["unfold"] = {
-            "format_version": checkpoint_format.FORMAT_VERSION,
-            "schedule": to_document(replace(self.detector.schedule(), provenance=self.provenance)),
+        schedule = replace(self.detector.schedule(), provenance=self.provenance)
+        checkpoint["unfold"] = schedule_entries(schedule) | {
             "progress": asdict(self.progress),
+            "probe": probe(self.detector, self.trainer.datamodule, self.device),  # type: ignore[attr-defined]
         }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
@@ -148,8 +184,3 @@ class Unfolding(LightningModule):
         self.load_state_dict(checkpoint["state_dict"])
         self.progress = Progress(**checkpoint["unfold"]["progress"])
         self._optimizer_states = checkpoint["optimizer_states"]
-
-
-def one_cycle(step: int, steps: int) -> float:
-    """Return the share of the learning rate: up over the first twentieth, then down a cosine."""
-    return min(1, 20 * (step + 1) / steps) * (1 + math.cos(math.pi * step / steps)) / 2

@@ -14,6 +14,7 @@ from pydantic import (
 from unfold.errors import check_memory
 from unfold.settings import Decibels, Settings, snr_points
 
+LOSSES = ("log_mse", "mse", "bce")
 Count = Annotated[int, Field(ge=1, le=10**6)]
 
 
@@ -30,6 +31,12 @@ def _ends(value: Any) -> Any:
     )
 
 
+def _loss_name(name: str) -> str:
+    if name not in LOSSES and "." not in name.replace(":", "."):
+        raise ValueError(f"use {', '.join(LOSSES)}, or MODULE.FUNCTION for your own.")
+    return name
+
+
 SnrRange = Annotated[tuple[Decibels, Decibels], BeforeValidator(_ends), AfterValidator(_rising)]
 
 
@@ -39,6 +46,8 @@ class Stage(Settings):
     steps: Annotated[int, Field(ge=0, le=10**7)]
     channels: Count
     lr: Annotated[float, Field(gt=0, le=100)]
+    optimizer: dict[str, Any] = Field(default={"_target_": "torch.optim.Adam"})
+    scheduler: dict[str, Any] | None = None
 
 
 class Backprop(Stage):
@@ -46,7 +55,8 @@ class Backprop(Stage):
 
     signal_clip: NonNegativeFloat
     taper: bool
-    loss: Literal["log_mse", "mse", "bce"]
+    loss: Annotated[str, AfterValidator(_loss_name)]
+    every_layer: bool = False
     prior_share: Annotated[float, Field(ge=0, le=1)] = 0.25
     shortfall_weight: Annotated[float, Field(ge=0, le=100)] = 0
     clip_norm: NonNegativeFloat = 0
@@ -97,6 +107,8 @@ class Training(Settings):
     max_skipped: Count
     layer_cost: Annotated[float, Field(ge=0, le=10)] = 0.15
     mix: tuple[Mixed, ...] = ()
+    judge: Literal["auto", "errors", "information"] = "auto"
+    generated_drops: Count | None = None
 
     @model_validator(mode="after")
     def _has_steps(self) -> Self:
@@ -107,7 +119,7 @@ class Training(Settings):
     @property
     def by_information(self) -> bool:
         """Whether the run is judged by its LLRs, and not by its symbol errors."""
-        return self.backprop.loss == "bce"
+        return self.backprop.loss == "bce" if self.judge == "auto" else self.judge == "information"
 
     @property
     def stages(self) -> dict[str, Stage]:

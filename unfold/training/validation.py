@@ -3,11 +3,16 @@
 import math
 import statistics
 from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
 
 from unfold.channels.link import Batch
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
 from unfold.evaluation.monte_carlo import lost_information
+from unfold.training.data import MimoData
 from unfold.training.estimators import work
 
 
@@ -61,3 +66,32 @@ class Validation:
         logs = [math.log((each["errors"] + 10) / each["symbols"]) for each in self.counts.values()]
         costs = [math.log(self.counts[n]["work"] / each.total()) for n, each in self.layers.items()]
         return math.exp((sum(logs) + layer_cost * sum(costs)) / len(logs))
+
+
+def validate(
+    detector: Detector,
+    data: MimoData,
+    device: torch.device | str = "cpu",
+    *,
+    by_information: bool = False,
+) -> Validation:
+    """Return one pass of any detector, outside Lightning's own loop."""
+    measured = Validation(by_information=by_information or data.settings.by_information)
+    with evaluating(detector):
+        for point, batch in data.val_dataloader():
+            moved = Batch(*(x.to(device) for x in batch))
+            measured.add(detector, point, moved, data.constellation_at(point))
+    return measured
+
+
+@contextmanager
+def evaluating(detector: Detector) -> Iterator[None]:
+    """Turn off gradients, dropout and the updates of statistics for a while."""
+    modes = {module: module.training for module in detector.modules()}
+    try:
+        detector.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import LARGEST, NON_NEGATIVE, Domain, Given, Spec
-from unfold.detectors.apsm import fused, layers
+from unfold.detectors.apsm import fused, layers, surrogate
 from unfold.detectors.apsm.layers import COLUMNS, Variant
+from unfold.detectors.base import Output
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Stabilisers, Unfolded
@@ -20,7 +21,9 @@ from unfold.native import library
 from unfold.native.call import Kernel
 from unfold.system.precision import precise_enough
 from unfold.system.problem import Problem
+from unfold.system.whitening import readable
 
+MOST_SMOOTH_LAYERS = 10  # past these, a few vectors dominate the gradient for y and h
 PAPER_NAMES = {"none": "apsm", "l1": "apsm_l1", "l2": "apsm_l2"}
 PAPER_PERTURBATIONS = {
     "none": (Spec(0.0), Spec(0.0)),
@@ -123,9 +126,11 @@ class Apsm(Unfolded, ProblemDetector):
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_gain(h)
         if self.curve is None and type(self).max_log_llrs is Apsm.max_log_llrs:
-            return super().bit_llrs(y, h, noise_var)
-        curve = noise_var.new_tensor(self.curve or fixed_curve.DEFAULT)
-        return fixed_curve.calibrate(self.max_log_llrs(y, h, noise_var), curve)
+            llr = super().bit_llrs(y, h, noise_var)
+        else:
+            curve = noise_var.new_tensor(self.curve or fixed_curve.DEFAULT)
+            llr = fixed_curve.calibrate(self.max_log_llrs(y, h, noise_var), curve)
+        return surrogate.with_gradient(self, llr, y, h, noise_var)
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return layers.belief(self.variant, self.layer_table(problem.b).detach(), problem)
@@ -137,11 +142,13 @@ class Apsm(Unfolded, ProblemDetector):
     def training_estimate(
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
     ) -> Tensor:
-        tapered = self.variant.tapered or stabilisers.taper
-        variant = replace(
-            self.variant, tapered=tapered, signal_clip=stabilisers.signal_clip, best_every=0
-        )
-        return self._estimate(variant, self.layer_table(noise_var)[: self.period], y, h, noise_var)
+        table = self.layer_table(noise_var)[: self.period]
+        return self._estimate(self._stabilised(stabilisers), table, y, h, noise_var)
+
+    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
+        table = self.layer_table(noise_var)[: self.period]
+        for x in layers.trace(self._stabilised(self.llr_stabilisers), table, y, h, noise_var):
+            yield surrogate.around(self.constellation, x)
 
     def population_estimate(
         self, parameters: Mapping[str, Tensor], y: Tensor, h: Tensor, noise_var: Tensor
@@ -155,8 +162,18 @@ class Apsm(Unfolded, ProblemDetector):
             return self._estimate(self.variant, tables, y, h, noise_var)
         return torch.stack([self._estimate(self.variant, one, y, h, noise_var) for one in tables])
 
+    def _stabilised(self, stabilisers: Stabilisers) -> Variant:
+        tapered, clip = self.variant.tapered or stabilisers.taper, stabilisers.signal_clip
+        return replace(self.variant, tapered=tapered, signal_clip=clip, best_every=0)
+
+    def _is_chaotic(self) -> bool:
+        return self.layers > MOST_SMOOTH_LAYERS
+
+    def _forget_values(self) -> None:
+        self._frozen_table = None
+
     def _check_gain(self, h: Tensor) -> None:
-        if self.rho_unit == "absolute" and h.is_cpu and not torch.compiler.is_compiling():
+        if self.rho_unit == "absolute" and readable(h):
             sample = h.detach()[:: max(1, len(h) // 4)]
             norm = float(torch.linalg.vector_norm(sample, dtype=torch.complex128))
             power = norm * norm / (len(sample) * h.shape[2])

@@ -104,6 +104,7 @@ def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Ten
 def belief(variant: Variant, table: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """Return the real estimate and the `logits`."""
     listed, last = Candidates(problem, variant.constellation), problem.b
-    for x in Layers(variant, problem).outputs(table, listed):
-        last = x
+    with torch.no_grad():
+        for x in Layers(variant, problem).outputs(table, listed):
+            last = x
     return last, listed.logits()

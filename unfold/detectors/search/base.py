@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import LARGEST, Domain, Given, LayerSequence
+from unfold.detectors.apsm import surrogate
 from unfold.detectors.apsm.layers import COLUMNS
 from unfold.detectors.apsm.plus import ApsmPlus
 from unfold.detectors.apsm.signals import clip_signal
 from unfold.detectors.apsm.steps import Plus, named_metric
+from unfold.detectors.base import Output
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.search.walk import Layer, Start, Stop, iterates, walk
 from unfold.detectors.unfolded import Sequences, Stabilisers, Unfolded
@@ -53,6 +55,7 @@ class Searching(Unfolded, ProblemDetector):
 
     any_modulation = True
     domains = ApsmPlus.domains
+    _tables = ("sequences", "scalars")
     scalar_domains: ClassVar[Mapping[str, Domain]]
     kernel_name: ClassVar[str]
     inverse_free: ClassVar[bool] = False
@@ -94,9 +97,19 @@ class Searching(Unfolded, ProblemDetector):
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         found = Candidates(problem, self.constellation)
-        deque(self._walk(found), maxlen=0)
+        with torch.no_grad():
+            deque(self._walk(found), maxlen=0)
         found.add(found.best)
         return found.best, found.logits()
+
+    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return Searching.extrinsic_llrs(self, y, h, noise_var, None)
+
+    def extrinsic_llrs(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        llr = super().extrinsic_llrs(y, h, noise_var, prior)
+        return surrogate.with_gradient(self, llr, y, h, noise_var)
 
     def real_estimate(self, problem: Problem) -> Tensor:
         return self._counted(problem)[0]
@@ -140,13 +153,11 @@ class Searching(Unfolded, ProblemDetector):
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
     ) -> Tensor:
         """Return the iterate after one cycle. The stop's numbers get a gradient of zero."""
-        problem, scalars = Problem.of(y, h, noise_var, self.constellation), self._scalars(noise_var)
-        parts = self.parts(problem, scalars)
-        steps = iterates(
-            parts.start.first, self._layer(parts, stabilisers.signal_clip), self._table(noise_var)
-        )
-        x = next(itertools.islice(steps, self.layers - 1, None))
-        return self.constellation.to_complex(x + 0 * sum(scalars.values()))
+        return deque(self._cycle(y, h, noise_var, stabilisers), maxlen=1)[0]
+
+    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
+        for x in self._cycle(y, h, noise_var, self.llr_stabilisers):
+            yield surrogate.around(self.constellation, x)
 
     def __getattr__(self, name: str) -> Any:
         """A schedule holds each learned number as an option."""
@@ -161,6 +172,19 @@ class Searching(Unfolded, ProblemDetector):
         table = (self._frozen or self._values())[0].to(like) * self._units(like)
         settings = self.kernel_settings(for_llrs=for_llrs)
         return self._kernel_named(self.kernel_name, like, table, **settings)
+
+    def _cycle(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
+    ) -> Iterator[Tensor]:
+        problem, scalars = Problem.of(y, h, noise_var, self.constellation), self._scalars(noise_var)
+        parts = self.parts(problem, scalars)
+        layer = self._layer(parts, stabilisers.signal_clip)
+        steps = iterates(parts.start.first, layer, self._table(noise_var))
+        for x in itertools.islice(steps, self.layers):
+            yield self.constellation.to_complex(x + 0 * sum(scalars.values()))
+
+    def _forget_values(self) -> None:
+        self._frozen = None
 
     def _scalars(self, like: Tensor) -> dict[str, Tensor]:
         """Return the numbers with `effort` in them: ln(1 + n) becomes ln((1 + n) / effort)."""

@@ -1,6 +1,8 @@
 """The soft APSM as a detector: its values, its back ends, and the loop over its layers."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -12,6 +14,7 @@ from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_load
 from unfold.detectors.apsm.soft.reach import needs_inverse
 from unfold.detectors.apsm.soft.readout import Belief, starting_network
+from unfold.detectors.base import Output
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import MAX_LAYERS, one_of, warn, whole_number
 from unfold.native import call, library
@@ -106,10 +109,18 @@ class ApsmSoft(Unfolded):
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         """Yield the iterates, and in the place of the last, the estimate."""
         problem = self._problem_of(y, h, noise_var)
-        iterates = self._iterates(problem, *self._start(problem), None)
-        for _, (state, _) in zip(range(self.layers - 1), iterates, strict=False):
-            yield self.constellation.to_complex(state.x * self.constellation.margin)
-        yield self.estimate(y, h, noise_var)
+        for n, (state, belief) in enumerate(self._beliefs(problem), 1):
+            x = state.x * self.constellation.margin
+            yield self.constellation.to_complex(
+                x if n < self.layers else belief().estimate(self.constellation)
+            )
+
+    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
+        constellation = self.constellation
+        for _, read in self._beliefs(self._problem_of(y, h, noise_var)):
+            belief = read()
+            x = constellation.to_complex(belief.estimate(constellation))
+            yield Output(x, belief.llr(constellation, None, 0))
 
     def untrained(self, layers: int) -> "ApsmSoft":
         return self.at_start()
@@ -151,16 +162,19 @@ class ApsmSoft(Unfolded):
             metric if self.inverse_free else None,
         )
 
-    def _iterates(
-        self,
-        problem: Problem,
-        start: Start,
-        traits: Tensor,
-        metric: Metric | None,
-        prior: Tensor | None,
-    ) -> Iterator[tuple[State, Metric]]:
+    def _beliefs(
+        self, problem: Problem, prior: Tensor | None = None
+    ) -> Iterator[tuple[State, Callable[[], Belief]]]:
+        """Yield each layer's state, and a function that reads out the layers so far."""
+        start, traits, metric = self._start(problem, prior)
         state, loads = State(start.r, start.v), self.loads(problem.b).view(-1, 1 + TRAITS)
-        for n, values in enumerate(self._table(problem.b)):
+        total, table = problem.spoilt(torch.zeros_like(start.r)), self._table(problem.b)
+        shares, network = table[:, -1].cumsum(0), self.readout(problem.b)
+
+        def read(metric: Metric, state: State, total: Tensor, share: Tensor) -> Belief:
+            return Belief.of(start, traits, metric, state, total / share, network)
+
+        for n, values in enumerate(table):
             if metric is None or (n == self.switch and not self.inverse_free):
                 weights = loads[int(n >= self.switch)]
                 load = learned_load(problem, self.constellation, traits, weights)
@@ -168,16 +182,14 @@ class ApsmSoft(Unfolded):
             state = layer(state, values, metric, self.constellation, prior)
             if self.signal_clip:
                 state = State(*(clip_signal(x, self.signal_clip) for x in vars(state).values()))
-            yield state, metric
+            total = torch.addcmul(total, values[-1], state.x)
+            yield state, partial(read, metric, state, total, shares[n])
 
     def _belief(self, problem: Problem, prior: Tensor | None = None) -> Belief:
-        start, traits, first = self._start(problem, prior)
-        average, shares = problem.spoilt(torch.zeros_like(start.r)), self._table(problem.b)[:, -1]
-        for share, last in zip(
-            shares, self._iterates(problem, start, traits, first, prior), strict=True
-        ):
-            average = torch.addcmul(average, share, last[0].x)
-        return Belief.of(start, traits, last[1], last[0], average, self.readout(problem.b))
+        return deque(self._beliefs(problem, prior), maxlen=1)[0][1]()
+
+    def _forget_values(self) -> None:
+        self._frozen = None
 
     def _is_native(self, *inputs: Tensor | None) -> bool:
         return self.backend == "native" and call.covers(*inputs, *self.parameters())

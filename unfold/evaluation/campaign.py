@@ -1,0 +1,75 @@
+"""All points of an evaluation, each on disk as it grows."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from unfold.channels.files.source import Files
+from unfold.evaluation.crossing import next_point
+from unfold.evaluation.ledger import Track, read_tracks, rows_of, write_tracks
+from unfold.evaluation.point import Link, Point
+from unfold.evaluation.results import TARGETS, Results, by_detector, with_ebn0
+from unfold.evaluation.team import Team
+
+
+@dataclass
+class Campaign:
+    """Fills `results` with what it lacks. Only the first process of the `team` has the `folder`.
+
+    Rows that an earlier release stored have no counts. They stay, unless there is to be a
+    `recount`, or another detector must join them on the same samples.
+    """
+
+    link: Link
+    results: Results
+    folder: Path | None
+    team: Team
+    recount: bool = False
+
+    def run(self, snr_db: Sequence[float], *, refine: bool = False) -> None:
+        """Measure these points, and with `refine` more of them around each crossing."""
+        results = self.results
+        for point in dict.fromkeys([*snr_db, *(row["snr_db"] for row in results.rows)]):
+            self._measure(point)
+        while refine:
+            curves = by_detector(results.rows).values()
+            if (between := next_point(curves, results.rate, TARGETS[results.rate])) is None:
+                break
+            self._measure(between)
+        if refine:
+            results.rows.sort(key=lambda row: row["snr_db"])
+        self._write(unfinished=False)
+
+    def _measure(self, snr_db: float) -> None:
+        link, folder = self.link, self.folder
+        stored = self.team.gathered(read_tracks(folder, snr_db) if folder else [])[0]
+        labels = {row["detector"] for row in self.results.rows if row["snr_db"] == snr_db}
+        if not stored and labels >= link.detectors.keys() and not self.recount:
+            self.results.rows = with_ebn0(self.results.rows, ebn0_shift(link))
+            return
+        # Another seed gives a model other drops, and a file the same ones.
+        drop_set = "" if isinstance(link.source, Files) else str(getattr(link.source, "seed", ""))
+        known = {track.detector: track for track in stored}
+        tracks = [known.get(x) or Track(x, link.settings.seed, drop_set) for x in link.detectors]
+        others = [track for track in stored if track.detector not in link.detectors]
+
+        def save() -> None:
+            if folder:
+                write_tracks(folder, snr_db, [*tracks, *others])
+
+        if self.results.rows:
+            self._write(unfinished=True)
+        Point(link, snr_db, tracks, self.team).complete(save)
+        self.results.put(with_ebn0(rows_of(tracks, snr_db), ebn0_shift(link)))
+
+    def _write(self, *, unfinished: bool) -> None:
+        about = {key: x for key, x in self.results.provenance.items() if key != "unfinished"}
+        self.results.provenance = about | ({"unfinished": True} if unfinished else {})
+        if self.folder:
+            self.results.write(self.folder)
+
+
+def ebn0_shift(link: Link) -> float:
+    """Return the SNR less Eb/N0, in dB."""
+    return 10 * math.log10(link.information_bits)
