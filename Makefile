@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
-.PHONY: train test lint pytest bench lib sanitize test-installed setup
+.PHONY: train test lint pytest bench lib install sanitize test-installed setup
 
 train: setup  ## the main job; pass overrides as ARGS="model=apsm_plus"
 	$(BIN)/python train.py $(ARGS)
@@ -20,6 +20,7 @@ pytest: setup
 
 bench: setup
 	$(BIN)/python benchmarks/soft.py
+	$(BIN)/python benchmarks/slots.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/ablation.py
 	$(BIN)/python benchmarks/speed.py $(ARGS)
@@ -40,14 +41,23 @@ setup: .venv/installed
 	@$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
 	touch $@
 
-# The C library needs only a compiler. It has no threads, and only the kernels that run schedules.
+# The C library needs only a compiler. It has no threads, and only the kernels that a receiver runs.
 include unfold/native/flags.mk
 LIB ?= build/lib
+PREFIX ?= /usr/local
+VERSION := $(shell sed -n 's/^__version__ = "\(.*\)"/\1/p' unfold/__init__.py)
 FLAGS += -fPIC -fvisibility=hidden -fno-exceptions -fno-rtti -DFOR_RECEIVERS
 SETS := baseline $(if $(findstring x86_64,$(shell $(CXX) -dumpmachine 2>/dev/null)),avx2 avx512)
-OBJECTS := $(SETS:%=$(LIB)/kernel-%.o) $(LIB)/unfold.o
+OBJECTS := $(SETS:%=$(LIB)/kernel-%.o) $(SETS:%=$(LIB)/slot-%.o) $(LIB)/unfold.o $(LIB)/receiver.o
 
 lib: $(LIB)/libunfold.a $(LIB)/libunfold.so $(LIB)/unfold.h
+
+install: lib
+	install -d "$(DESTDIR)$(PREFIX)/include" "$(DESTDIR)$(PREFIX)/lib/pkgconfig"
+	install -m 644 $(LIB)/unfold.h "$(DESTDIR)$(PREFIX)/include"
+	install -m 644 $(LIB)/libunfold.a $(LIB)/libunfold.so "$(DESTDIR)$(PREFIX)/lib"
+	sed 's|@PREFIX@|$(abspath $(PREFIX))|; s|@VERSION@|$(VERSION)|' unfold/native/unfold.pc.in \
+	  > "$(DESTDIR)$(PREFIX)/lib/pkgconfig/unfold.pc"
 
 $(LIB)/unfold.h: unfold/native/unfold.h
 	mkdir -p $(LIB)
@@ -55,6 +65,12 @@ $(LIB)/unfold.h: unfold/native/unfold.h
 
 $(LIB)/kernel-%.o: $(NATIVE) $(LIB)/unfold.h
 	$(CXX) $(FLAGS) $(FLAGS_$*) -DENTRY=unfold_$* $(CXXFLAGS) -c unfold/native/entry.cpp -o $@
+
+$(LIB)/slot-%.o: $(NATIVE) $(LIB)/unfold.h
+	$(CXX) $(FLAGS) $(FLAGS_$*) -DENTRY=unfold_slot_$* $(CXXFLAGS) -c unfold/native/slot/run.cpp -o $@
+
+$(LIB)/receiver.o: unfold/native/slot/receiver.cpp $(NATIVE) $(LIB)/unfold.h
+	$(CXX) $(FLAGS) $(CXXFLAGS) -c $< -o $@
 
 $(LIB)/unfold.o: unfold/native/unfold.cpp $(NATIVE) $(LIB)/unfold.h
 	$(CXX) $(FLAGS) $(CXXFLAGS) -c $< -o $@

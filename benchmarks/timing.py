@@ -14,6 +14,7 @@ from torch import Tensor
 from unfold.channels.link import Batch, draw_symbols, transmit
 from unfold.channels.source import Source, Split
 from unfold.constellation import Constellation
+from unfold.mixed_constellation import constellation_of
 
 Work = Callable[[], object]
 
@@ -43,7 +44,7 @@ def batch(
 ) -> Batch:
     """Return transmissions over the first channels of a split."""
     rng, matrices = np.random.default_rng(0), source.open(split).in_order(0, channels)[1]
-    s = draw_symbols(Constellation(modulation), (channels, vectors, source.size()[1]), rng)
+    s = draw_symbols(constellation_of(modulation), (channels, vectors, source.size()[1]), rng)
     return transmit(source, matrices, s, snr_db, rng)
 
 

@@ -5,9 +5,11 @@ import pkgutil
 import numpy as np
 import pytest
 import torch
+import with_network
 from commands import ROOT, Started, read
 from hydra import compose, initialize_config_dir
 from problems import problem
+from safetensors.torch import load_file
 
 import unfold
 from unfold import released
@@ -143,3 +145,13 @@ def test_every_moved_name_is_the_object_at_its_new_place():
         expected = pkgutil.resolve_name(f"unfold.{new}:{name}")
         assert pkgutil.resolve_name(f"unfold.{old}") is expected
     assert unfold.detectors.problem.Problem is unfold.system.problem.Problem
+
+
+@pytest.mark.parametrize("name", ["schedule.json", "best.ckpt"])
+def test_a_version_4_schedule_opens_with_its_weights(name):
+    folder = V1.with_name("v4") / "network"
+    detector = unfold.load(folder / name)
+    assert isinstance(detector, with_network.Denoised)
+    assert to_document(read_schedule(folder / name)) == read(folder / "schedule.json")
+    for key, value in load_file(folder / "schedule.safetensors").items():
+        assert torch.equal(detector.get_parameter(key), value)

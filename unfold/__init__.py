@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from unfold.runs.training import Run
 
 __all__ = ["SionnaAdapter", "UnfoldError", "__version__", "detector", "evaluate", "load", "train"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def train(*overrides: str, channels: Any = None) -> "Run":

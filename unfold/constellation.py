@@ -26,12 +26,18 @@ class Constellation:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise UnfoldError(
-                f"Unknown modulation: a {type(self.name).__name__}, not a name. All users share "
-                f"one of {', '.join(BITS_PER_SYMBOL)}; other sets of points are not supported."
+                f"Unknown modulation: a {type(self.name).__name__}, not a name. Use one of "
+                f"{', '.join(BITS_PER_SYMBOL)}; other sets of points are not supported."
             )
         text = re.sub(r"[\s_-]", "", str(self.name).lower())
         name = re.sub(r"^qam(\d+)$", r"\1qam", text)
         name = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk"}.get(name, name)
+        if name not in BITS_PER_SYMBOL and "psk" in name:
+            raise UnfoldError(
+                f"Unknown modulation {self.name!r}. PSK is not supported: the detectors decide the "
+                "real and the imaginary part apart, so the points must form a square grid. Use "
+                f"{', '.join(BITS_PER_SYMBOL)}."
+            )
         if name not in BITS_PER_SYMBOL:
             raise UnfoldError(
                 f"Unknown modulation {self.name!r}. Only BPSK and square QAM are supported: "
@@ -64,6 +70,25 @@ class Constellation:
         """The largest level."""
         return (self.size - 1) * self.margin
 
+    def check_users(self, users: int) -> None:
+        """Refuse a number of users that the modulation does not fit."""
+
+    def sizes(self, like: Tensor) -> Tensor | int:
+        """Return how many levels each real entry has: one number, or `[D]` like the real `like`."""
+        return self.size
+
+    def gains(self, like: Tensor) -> Tensor | float:
+        """Return what each real entry is multiplied by in its symbol."""
+        return 1.0
+
+    def barred(self, like: Tensor) -> Tensor | None:
+        """Return logits that rule out the levels an entry lacks, `[D, levels]`, if any does."""
+        return None
+
+    def user_bits(self) -> Tensor | None:
+        """Return each user's bits in a symbol, for the kernels, if they may differ."""
+        return None
+
     def names(self, users: int) -> list[str]:
         """Return each user's modulation."""
         return [self.name] * users
@@ -85,11 +110,18 @@ class Constellation:
         half = self.size // 2
         return (x * (0.5 / self.margin) - 0.5).round().clamp(-half, half - 1) + half
 
-    def nearest(self, x: Tensor) -> Tensor:
-        """Return P_S(x), the level nearest to each real entry. Zero goes to the level above."""
+    def nearest(self, x: Tensor, at: Tensor | None = None) -> Tensor:
+        """Return P_S(x), the level nearest to each real entry. Zero goes to the level above.
+
+        If `x` is not whole vectors, `at` tells which entries it holds.
+        """
         half = self.size // 2
         cell = (x.detach() * (0.5 / self.margin)).sub_(0.5).round_().clamp_(-half, half - 1)
         return cell.add_(0.5).mul_(2 * self.margin)
+
+    def outermost(self, like: Tensor, at: Tensor | None = None) -> Tensor | float:
+        """Return the largest level of each real entry, or of the entries `at`."""
+        return self.a_max
 
     def to_real(self, x: Tensor) -> Tensor:
         """Turn `[..., K]` complex symbols into real entries."""
@@ -117,6 +149,10 @@ class Constellation:
         """Turn `[..., entries, bits on an axis]` into `[..., K, bits]`, the axes in turn."""
         return torch.stack(per_entry.chunk(self.axes, -2), -1).flatten(-2)
 
+    def per_entry(self, per_user: Tensor) -> Tensor:
+        """Turn `[..., K, bits]` bits or LLRs into `[..., entries, bits on an axis]`."""
+        return torch.cat([per_user[..., axis :: self.axes] for axis in range(self.axes)], -2)
+
     def to_bits(self, x: Tensor) -> Tensor:
         """Return the bits of the symbols nearest to the complex `x`, `[..., K, bits]`."""
         index = self.index(self.to_real(x).nan_to_num()).long()
@@ -125,8 +161,7 @@ class Constellation:
     def from_bits(self, bits: Tensor) -> Tensor:
         """Return the symbols that carry `[..., K, bits]` bits."""
         labels = self.labels(bits.device)
-        per_entry = torch.cat([bits[..., axis :: self.axes] for axis in range(self.axes)], -2)
-        index = (per_entry.bool()[..., None, :] == labels).all(-1).float().argmax(-1)
+        index = (self.per_entry(bits).bool()[..., None, :] == labels).all(-1).float().argmax(-1)
         return self.to_complex(self.level(index.float()))
 
     def wrong(self, x: Tensor, sent: Tensor) -> Tensor:

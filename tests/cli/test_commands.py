@@ -16,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfold
 from unfold.cli import evaluate, train
+from unfold.evaluation.monte_carlo import UncodedLink
 from unfold.runs import evaluation
 from unfold.runs.config import channel_source, checked
 from unfold.runs.overrides import quote_paths, resolved
@@ -69,15 +70,15 @@ def test_rivals_train_on_a_file_and_are_compared_resumed_and_redrawn(tmp_path, m
     schedules = f"schedule=[{','.join(str(tmp_path / model / 'best.ckpt') for model in models)}]"
     arguments = [*data, schedules, "detectors=[lmmse]", "snr_db=[8,12]", "max_vectors=2000"]
 
-    measure = evaluation.measure
+    send = UncodedLink.send
 
-    def interrupted(*given):
-        if given[-1] == 12:
+    def interrupted(link, units, snr_db, rng):
+        if snr_db == 12:
             raise KeyboardInterrupt
-        return measure(*given)
+        return send(link, units, snr_db, rng)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):  # noqa: PT012
-        patch.setattr(evaluation, "measure", interrupted)
+        patch.setattr(UncodedLink, "send", interrupted)
         in_process("evaluate", [*arguments, f"run_dir={tmp_path / 'e'}"], monkeypatch)
     kept = read(tmp_path / "e/results.json")["rows"]
     assert [row["detector"] for row in kept] == [*models, "lmmse"]
@@ -194,7 +195,9 @@ def test_every_experiment_is_valid(path):
     if command == "evaluate":
         config["schedule"] = evaluation._labelled(config["schedule"])
     settings = checked({"train": train.Train, "evaluate": evaluate.Evaluate}[command], config)
-    assert channel_source(settings.data).size() == (64, 16)
+    assert channel_source(settings.data).size() == (
+        (8, 8) if "gepnet" in path.read_text() else (64, 16)
+    )
 
 
 @pytest.mark.parametrize("command", ["train", "evaluate"])

@@ -130,7 +130,7 @@ def test_the_noise_adds_no_axes_and_may_run_along_the_vectors():
         detector(y.flatten(0, 1)[:12], h[0], torch.ones(12))
 
 
-@pytest.mark.parametrize("given", [np.array([1, -1]), torch.ones(4), ["qpsk"], 16])
+@pytest.mark.parametrize("given", [np.array([1, -1]), torch.ones(4), [1, -1], 16])
 def test_a_modulation_that_is_no_name_is_refused(given):
     for make in (unfold.load, unfold.detector):
         with pytest.raises(unfold.UnfoldError, match="not a name"):

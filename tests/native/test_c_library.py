@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from commands import ROOT
+from commands import ROOT, run
 from problems import problem
 
 import unfold
@@ -17,22 +17,14 @@ from unfold.export.reading import read_schedule
 from unfold.export.writing import write_schedule
 
 FLAGS = os.environ.get("LIBRARY_FLAGS", "-O1 -fno-unroll-loops")  # `make sanitize` sets its own
+PRELOAD = {"LD_PRELOAD": x, "ASAN_OPTIONS": "detect_leaks=0"} if (x := os.getenv("PRELOAD")) else {}
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts allocations with GNU ld")
 def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
-    make = [
-        "make",
-        "-s",
-        "-j2",
-        "-C",
-        ROOT,
-        "lib",
-        f"LIB={tmp_path}",
-        f"CXXFLAGS={FLAGS}",
-        "PYTHON=false",
-    ]
-    subprocess.run(make, check=True)
+    prefix = tmp_path / "installed"
+    keys = [f"LIB={tmp_path}", f"PREFIX={prefix}", f"CXXFLAGS={FLAGS}", "PYTHON=false"]
+    subprocess.run(["make", "-s", "-j2", "-C", ROOT, "install", *keys], check=True)
 
     def program(source, *more):
         flags = ["-std=c11", "-Wall", "-Wextra", "-Werror", *shlex.split(FLAGS), f"-I{tmp_path}"]
@@ -59,14 +51,13 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
         )
         assert (llr - expected.flatten()).abs().median() < (1e-3 if detector.takes_prior else 0.3)
 
-    # A program that was built with the headers of the first C interface runs on today's library.
-    released = ROOT / "tests/fixtures/v2"
-    checks = program(
-        "tests/native/c_checks.c", "-pthread", "-Wl,--wrap=malloc", "-iquote", released
-    )
-    out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
-    expected = unfold.load(released / "schedule.json").llr(y, h, noise_var, prior=prior)
-    assert (torch.tensor(out[9000:]) - expected.flatten()).abs().median() < 1e-3
+    # A program that was built with a release's headers runs on today's library.
+    for version, source in (("v3", "soft"), ("v2", ROOT / "tests/fixtures/v2/schedule.json")):
+        headers = ("-iquote", ROOT / "tests/fixtures" / version)
+        checks = program("tests/native/c_checks.c", "-pthread", "-Wl,--wrap=malloc", *headers)
+        out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
+        expected = unfold.load(source).llr(y, h, noise_var, prior=prior)
+        assert (torch.tensor(out[9000:]) - expected.flatten()).abs().median() < 1e-3
 
     # One user is 70 dB stronger, which needs double precision, and no allocation for it.
     strong = h * torch.tensor([3162.0, 1, 1, 1, 1])
@@ -76,6 +67,21 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
     x = torch.tensor(out[:9000].view(np.complex64))
     assert detector.constellation.wrong(x, s.flatten()).float().mean() < 0.05
 
-    printed = subprocess.check_output([program("examples/receiver.c"), "1"], text=True)
-    assert 5e-4 < float(re.search(r"bit error rate: (\S+)", printed)[1]) < 1.5e-3
-    assert "99th percentile" in printed
+    # Slots, from C and from Python.
+    write_schedule(read_schedule("soft"), tmp_path / "second.h")
+    run("unfold-export", "ep", tmp_path / "ep.h")
+    subprocess.run([program("tests/native/slot_memory.c", "-Wl,--wrap=malloc")], check=True)
+    checks = [sys.executable, ROOT / "tests/native/slot_checks.py", prefix / "lib/libunfold.so"]
+    paths = {"PYTHONPATH": f"{ROOT}:{ROOT / 'benchmarks'}", "LD_LIBRARY_PATH": str(prefix / "lib")}
+    subprocess.run(checks, check=True, env=os.environ | paths | PRELOAD)
+
+    # The example, from the installed library, in both languages.
+    package = ["pkg-config", "--cflags", "--libs", prefix / "lib/pkgconfig/unfold.pc"]
+    flags = ["-Wall", "-Wextra", "-Werror", *shlex.split(FLAGS), "-iquote", tmp_path]
+    found = shlex.split(subprocess.check_output(package, text=True))
+    for compiler in (["cc", "-std=c11"], ["c++", "-std=c++20", "-xc++"]):
+        files = [ROOT / "examples/receiver.c", *found, "-o", tmp_path / "receiver"]
+        subprocess.run([*compiler, *flags, *files], check=True)
+        example = [tmp_path / "receiver", "1"]
+        printed = subprocess.check_output(example, text=True, env=os.environ | paths)
+        assert 5e-4 < float(re.search(r"bit error rate: (\S+)", printed)[1]) < 1.5e-3

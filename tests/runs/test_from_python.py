@@ -3,6 +3,7 @@
 import logging
 import os
 import random
+import re
 import signal
 import warnings
 
@@ -237,3 +238,6 @@ def test_the_tutorial_runs(tmp_path):
     assert any("my detector" in each.get("text/html", "") for each in shown)
     assert any("image/png" in each for each in shown)
     assert "unfold_exported" in next(tmp_path.rglob("schedule.h")).read_text()
+    printed = notebook.cells[-1].outputs[-1]["text"]
+    before, after = map(float, re.findall(r"\d\.\d+", printed))
+    assert after < 0.95 * before

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 
-def box(x: Tensor, bound: float) -> Tensor:
+def box(x: Tensor, bound: Tensor | float) -> Tensor:
     """Project onto {x : |xₖ| ≤ bound}."""
-    return x.clamp(-bound, bound)
+    return x.clamp(-bound, bound)  # type: ignore[arg-type]  # both bounds have the same type
 
 
 def ball(x: Tensor, radius: float) -> Tensor:

@@ -26,7 +26,9 @@ def draw_symbols(
     constellation: Constellation, shape: tuple[int, ...], rng: np.random.Generator
 ) -> Tensor:
     """Return uniformly drawn symbols."""
-    index = rng.integers(constellation.size, size=(*shape[:-1], constellation.axes * shape[-1]))
+    sizes = np.asarray(constellation.sizes(torch.empty(0))).astype(int)
+    index = rng.integers(sizes, size=(*shape[:-1], constellation.axes * shape[-1]))
+    index += (constellation.size - sizes) // 2  # the inner levels, for a smaller modulation
     return constellation.to_complex(constellation.level(torch.from_numpy(index).float()))
 
 

@@ -7,8 +7,9 @@ from unfold.atomic import write_atomically
 from unfold.cli.launch import short_errors
 from unfold.detectors.apsm.continuation import continued
 from unfold.errors import UnfoldError
+from unfold.export.c_bytes import BASELINES
 from unfold.export.reading import adapted, read_schedule, shipped
-from unfold.export.writing import WRITERS, files_of
+from unfold.export.writing import WRITERS, files_of, render_baseline
 from unfold.imports import imported
 
 
@@ -20,7 +21,9 @@ def main() -> None:
         epilog="Example: unfold-export soft schedule.h --modulation 64qam",
     )
     parser.add_argument(
-        "source", help=f"a schedule file, a checkpoint, a run folder, or {', '.join(shipped())}"
+        "source",
+        help=f"a schedule file, a checkpoint, a run folder, or {', '.join(shipped())}; "
+        f"for the C library also {', '.join(BASELINES)}",
     )
     parser.add_argument(
         "outputs", nargs="+", type=Path, help=f"files that end in {', '.join(WRITERS)}"
@@ -45,14 +48,21 @@ def main() -> None:
     with short_errors():
         for module in arguments.imports:
             imported(module)
-        schedule = continued(read_schedule(arguments.source), arguments.extra_layers)
-        schedule = adapted(schedule, arguments.modulation, arguments.effort, arguments.max_layers)
-        files = {
-            path: x for out in arguments.outputs for path, x in files_of(schedule, out).items()
-        }
+        files = _files(arguments)
         for path in files:
             if path.exists() and not arguments.force:
                 raise UnfoldError(f"{path} exists; choose another name, or pass --force.")
         for path, content in files.items():
             write_atomically(path, content)
             print(f"Wrote {path}")
+
+
+def _files(arguments: argparse.Namespace) -> dict[Path, str | bytes]:
+    source, modulation = arguments.source, arguments.modulation
+    if source in BASELINES and not Path(source).exists():
+        if arguments.extra_layers or arguments.effort or arguments.max_layers:
+            raise UnfoldError(f"{source} takes only --modulation; leave out the other options.")
+        return {x: render_baseline(source, modulation or "16qam", x) for x in arguments.outputs}
+    schedule = continued(read_schedule(source), arguments.extra_layers)
+    schedule = adapted(schedule, modulation, arguments.effort, arguments.max_layers)
+    return {path: x for out in arguments.outputs for path, x in files_of(schedule, out).items()}

@@ -1,7 +1,7 @@
 """The call signature that all detectors share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from unfold import released
 from unfold.constellation import Constellation
 from unfold.errors import UnfoldError, warn
+from unfold.mixed_constellation import MIXING, MixedConstellation, constellation_of
 from unfold.native.call import Kernel
 from unfold.system.inputs import Inputs, as_tensor, prepared
+from unfold.system.power import check_power
 from unfold.system.whitening import readable
 
 NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
@@ -40,10 +42,13 @@ class Detector(nn.Module, ABC):
     """
 
     takes_prior: ClassVar[bool] = False
+    mixes_modulations: ClassVar[bool] = False  # whether `modulation` may be a list
 
-    def __init__(self, modulation: str) -> None:
+    def __init__(self, modulation: str | Sequence[str]) -> None:
         super().__init__()
-        self.constellation = Constellation(modulation)
+        self.constellation = constellation_of(modulation)
+        if not self.mixes_modulations:
+            self._refuse_mixing(type(self).__name__)
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -57,7 +62,7 @@ class Detector(nn.Module, ABC):
     def forward(self, y: Any, h: Any, noise_var: Any = None, *, noise_cov: Any = None) -> Any:
         """Return the complex estimate, `[..., K]`. It need not lie on the constellation."""
         with own_precision(y):
-            call = prepared(y, h, noise_var, noise_cov)
+            call = self._prepared(y, h, noise_var, noise_cov)
             x = self.estimate(call.y, call.h, call.noise_var) if call.y.numel() else call.y @ call.h
         self._check_gradient(call, x, of_llrs=False)
         return call.restored(x.to(call.y.dtype) if x.is_complex() else x)
@@ -67,7 +72,7 @@ class Detector(nn.Module, ABC):
     ) -> Any:
         """Return log P(1)/P(0) of each bit, `[..., K, bits]`; with a `prior`, extrinsic."""
         with own_precision(y):
-            call = prepared(y, h, noise_var, noise_cov)
+            call = self._prepared(y, h, noise_var, noise_cov)
             inputs = (call.y, call.h, call.noise_var)
             tail = (call.h.shape[2], self.constellation.bits)
             if prior is not None:
@@ -128,6 +133,17 @@ class Detector(nn.Module, ABC):
         finally:
             self.constellation = own
 
+    def _prepared(self, *inputs: Any) -> Inputs:
+        call = prepared(*inputs)
+        self.constellation.check_users(call.h.shape[2])
+        if readable(call.y) and not getattr(self, "_has_seen_power", False):
+            self._has_seen_power = check_power(call)  # once, since it takes as long as a small call
+        return call
+
+    def _refuse_mixing(self, name: str) -> None:
+        if isinstance(self.constellation, MixedConstellation):
+            raise UnfoldError(f"{name} needs one modulation for all users; use {MIXING}.")
+
     def _is_chaotic(self) -> bool:
         """Tell whether the estimate's gradient for the inputs grows without bound."""
         return False
@@ -151,6 +167,8 @@ class Detector(nn.Module, ABC):
                 f"prior is {list(prior.shape)}; "
                 f"pass real LLRs in the result's shape, {list(shape)}."
             )
+        if isinstance(self.constellation, MixedConstellation):
+            prior = prior.where(self.constellation.used_bits(shape[-2]).to(prior.device), 0)
         if readable(prior) and prior.isnan().any():
             raise UnfoldError("prior holds NaN; pass 0 for a bit of which nothing is known.")
         return prior

@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -46,14 +46,15 @@ DETECTORS: dict[str, Callable[..., Detector]] = {
 
 
 def detector(
-    name: str, modulation: str = "16qam", *, backend: str = "auto", **options: Any
+    name: str, modulation: str | Sequence[str] = "16qam", *, backend: str = "auto", **options: Any
 ) -> Detector:
     """Return an untrained APSM detector, with the paper's values, or a baseline.
 
     Args:
         name: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, zf, sic, box, lama, oamp, oamp_df,
             ep, kbest, ml, sionna_ep or sionna_kbest.
-        modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
+        modulation: bpsk, qpsk, 16qam, 64qam or 256qam. For lmmse, sic, ep and kbest it may be
+            a list, with one for each user.
         backend: auto, native or torch. box, lama, the oamps and Sionna's are always torch.
         **options: `layers` for the iterative detectors (APSM 300, the others 10); `tolerance` for
             the APSM's stopping rule or the box solver; `k` for kbest (64); `budget`, the

@@ -12,8 +12,8 @@ class Schedule:
     `values` holds one list for each sequence, with one value for each layer. `options` holds the
     settings that are the same in every layer. `calibration` is the network of the soft output;
     `llr` is the fixed curve that a version 1 file has in its place. `arrays` holds learned lists
-    that belong to no layer, and `weights` all other tensors, as a safetensors file. `depth` is the
-    number of layers of a detector with no sequences.
+    that belong to no layer, and `weights` all other tensors, as a safetensors file; == does not
+    look at those. `depth` is the number of layers of a detector with no sequences.
     """
 
     algorithm: str
@@ -24,7 +24,7 @@ class Schedule:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     calibration: Sequence[float] | None = None
     arrays: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    weights: bytes | None = field(default=None, repr=False)
+    weights: bytes | None = field(default=None, repr=False, compare=False)
     depth: int = 0
 
     @property

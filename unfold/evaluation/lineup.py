@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from unfold.constellation import Constellation
 from unfold.detectors.adapters.function import Function
 from unfold.detectors.apsm.detector import PAPER_NAMES
 from unfold.detectors.base import Detector
@@ -15,6 +14,7 @@ from unfold.detectors.search.base import Searching
 from unfold.errors import UnfoldError, one_of, whole_number
 from unfold.export.reading import adapted, build, read_schedule, shipped
 from unfold.imports import imported_object
+from unfold.mixed_constellation import constellation_of
 
 PAPER_LAYERS = 300  # by then its ρ has stopped the untrained detector, so more layers repeat it
 NUMBERED = {"kbest": "k", "sionna_kbest": "k", "ml": "budget"}  # what @n sets, if not the layers
@@ -43,7 +43,7 @@ def lineup(
     A name is that of a baseline, of a shipped schedule or of one in `schedules`, with an optional
     @n; or module.attribute for the user's own function or class.
     """
-    modulation = Constellation(modulation).name
+    modulation = constellation_of(modulation).name
 
     def built(label: str, schedule: Schedule) -> Detector:
         try:

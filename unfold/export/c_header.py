@@ -1,30 +1,26 @@
-"""A schedule as a C header. The C library takes its `unfold_exported`."""
+"""A schedule as a C header: its values by name, and the two forms that the C library takes."""
 
 import json
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-import torch
 
 from unfold.apsm.sequences import LARGEST
 from unfold.constellation import Constellation
+from unfold.detectors.base import Detector
 from unfold.detectors.schedule import Schedule
+from unfold.export import c_bytes
+from unfold.export.c_bytes import REAL_FIELDS, WHOLE_FIELDS
 from unfold.export.document import exported_curve, to_document
 from unfold.export.reading import build
 from unfold.llr.curve import KNOTS
-from unfold.llr.stage import ALL_WEIGHTS
-
-WHOLE_FIELDS = (  # of `unfold_schedule`, in its order
-    *("version", "kernel", "axes", "levels", "layers", "rho_in_noise", "inertial", "tapered"),
-    *("metric", "best_every", "restarts", "depth", "least_depth"),
-)
-REAL_FIELDS = ("margin", "load", "tolerance", "gate", "offset", "slope", "tail")
 
 
-def write(schedule: Schedule) -> str:
-    """Return the header."""
+def write(schedule: Schedule, name: str = "schedule") -> str:
+    """Return the header. Of several in one source file, the later ones add only their bytes."""
+    detector = build(schedule, "torch")
     constellation = Constellation(schedule.modulation)
     constants = {
         "format_version": to_document(schedule)["format_version"],
@@ -48,24 +44,29 @@ def write(schedule: Schedule) -> str:
             "#ifndef UNFOLD_SCHEDULE_H\n#define UNFOLD_SCHEDULE_H\n",
             *(_define(name, value) for name, value in constants.items()),
             *(_array(name, values) for name, values in arrays.items()),
-            _for_library(schedule),
+            _for_library(schedule, detector),
             "\n#endif\n",
+            *([bytes_only(detector, name)] if c_bytes.kernel_of(detector) else []),
         ]
     )
 
 
-def _for_library(schedule: Schedule) -> str:
+def bytes_only(detector: Detector, name: str) -> str:
+    """Return the array unfold_NAME_bytes, for `unfold_receiver_create`."""
+    array = f"unfold_{re.sub(r'[^A-Za-z0-9]', '_', name)}_bytes"
+    body = _wrapped(map(str, c_bytes.write(detector)))
+    return (
+        f"#ifndef {array.upper()}_H\n#define {array.upper()}_H\n"
+        f"static const unsigned char {array}[] = {{\n{body}\n}};\n#endif\n"
+    )
+
+
+def _for_library(schedule: Schedule, detector: Detector) -> str:
     """Return the `unfold_schedule` of unfold.h: the kernel's own table and numbers."""
-    like = torch.empty(0, dtype=torch.float64)
-    kernel = build(schedule, "torch").native_kernel(like, for_llrs=True)
+    kernel = c_bytes.kernel_of(detector)
     if kernel is None or kernel.table is None or kernel.weights is None:
         return f"\n#ifdef UNFOLD_H\n#error The C library cannot run {schedule.algorithm}.\n#endif"
-    table, network = kernel.table, kernel.weights
-    fields = {
-        "version": 2 if len(network) == ALL_WEIGHTS else 1,
-        "layers": len(table),
-        **kernel.fields,
-    }
+    table, network, fields = kernel.table, kernel.weights, c_bytes.fields_of(kernel)
     # C++ takes designators only in the order of the struct, and no number of another kind.
     members = [f"  .{name} = {int(fields.get(name, 0))}," for name in WHOLE_FIELDS]
     members += [f"  .{name} = {float(fields.get(name, 0))!r}," for name in REAL_FIELDS]
@@ -91,10 +92,12 @@ def _define(name: str, value: str | float) -> str:
 
 
 def _array(name: str, values: Sequence[float]) -> str:
-    body = textwrap.fill(
-        ", ".join(map(_float, values)), 96, initial_indent="  ", subsequent_indent="  "
-    )
+    body = _wrapped(map(_float, values))
     return f"\nstatic const float unfold_{name}[{len(values)}] = {{\n{body}\n}};"
+
+
+def _wrapped(numbers: Iterable[str]) -> str:
+    return textwrap.fill(", ".join(numbers), 96, initial_indent="  ", subsequent_indent="  ")
 
 
 def _float(value: float) -> str:

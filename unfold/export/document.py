@@ -5,13 +5,13 @@ import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from unfold.constellation import Constellation
 from unfold.detectors.catalogue import algorithm_class, algorithms
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.weights import MissingWeights
 from unfold.errors import UnfoldError, check_version, suggestion
 from unfold.llr.curve import CAUTIOUS
 from unfold.llr.stage import WEIGHTS
+from unfold.mixed_constellation import constellation_of
 
 FORMAT_VERSION = 4
 SINCE_2 = ("apsm_search", "apsm_stop")
@@ -25,7 +25,7 @@ def to_document(schedule: Schedule) -> dict[str, Any]:
     soft = {"llr": schedule.llr, "calibration": schedule.calibration}
     needs_2 = schedule.calibration or schedule.algorithm in SINCE_2
     needs_3 = schedule.arrays or len(schedule.calibration or ()) > WEIGHTS
-    needs_4 = schedule.weights is not None or not schedule.values
+    needs_4 = schedule.weights is not None or not schedule.values or "," in schedule.modulation
     return {
         "format_version": 4 if needs_4 else 3 if needs_3 else 2 if needs_2 else 1,
         "algorithm": schedule.algorithm,
@@ -85,7 +85,7 @@ def from_document(
     options = {name: fields[name] for name in model.option_names}
     schedule = Schedule(
         model.algorithm,
-        Constellation(fields["modulation"]).name,
+        constellation_of(fields["modulation"]).name,
         options,
         values,
         fields.get("llr"),

@@ -2,13 +2,12 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from unfold.constellation import Constellation
 from unfold.detectors.apsm.continuation import continued
 from unfold.detectors.apsm.detector import Apsm
 from unfold.detectors.apsm.soft.detector import ApsmSoft
@@ -22,6 +21,7 @@ from unfold.export import array_files, csv_file
 from unfold.export.checkpoint import read_checkpoint, schedule_of
 from unfold.export.document import digest, from_document
 from unfold.export.text import decode, parse_json
+from unfold.mixed_constellation import constellation_of
 from unfold.native.library import BACKENDS
 from unfold.resources import resource_folder
 
@@ -43,7 +43,7 @@ def load(
     backend: str = "auto",
     extra_layers: int = 0,
     tolerance: float | None = None,
-    modulation: str | None = None,
+    modulation: str | Sequence[str] | None = None,
     effort: float | None = None,
     max_layers: int | None = None,
     trainable: bool = False,
@@ -55,7 +55,8 @@ def load(
         backend: auto, native or torch. The learned rivals are always torch.
         extra_layers: how far to run past the learned layers, with values that converge.
         tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
-        modulation: for `soft`, `search` and their kinds, which serve any.
+        modulation: for `soft`, `search` and their kinds, which serve any. For the first two
+            it may be a list, with one for each user.
         effort: for a search: above 1 takes more time for fewer errors, below 1 less.
         max_layers: for a search: the most layers for one vector.
         trainable: whether its values and weights are parameters again.
@@ -67,13 +68,13 @@ def load(
 
 def adapted(
     schedule: Schedule,
-    modulation: str | None = None,
+    modulation: str | Sequence[str] | None = None,
     effort: float | None = None,
     max_layers: int | None = None,
 ) -> Schedule:
     """Return the schedule for another modulation, effort or depth, if its algorithm allows that."""
     model = algorithm_class(schedule.algorithm)
-    modulation = Constellation(schedule.modulation if modulation is None else modulation).name
+    modulation = constellation_of(schedule.modulation if modulation is None else modulation).name
     if modulation != schedule.modulation and not model.any_modulation:
         raise UnfoldError(
             f"The schedule is for {schedule.modulation}, not {modulation}; "

@@ -5,10 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 from unfold.atomic import write_atomically
+from unfold.constellation import Constellation
+from unfold.detectors.catalogue import detector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, one_of
-from unfold.export import array_files, c_header, csv_file, onnx_model
+from unfold.export import array_files, c_bytes, c_header, csv_file, onnx_model
 from unfold.export.document import to_document
+from unfold.export.reading import build
 
 
 def _json(schedule: Schedule) -> str:
@@ -25,6 +28,7 @@ WRITERS: dict[str, Callable[[Schedule], str | bytes]] = {
     ".npz": array_files.write_npz,
     ".mat": array_files.write_mat,
     ".h": c_header.write,
+    ".bin": lambda schedule: c_bytes.write(build(schedule, "torch")),
     ".onnx": onnx_model.write,
 }
 
@@ -37,7 +41,19 @@ def render(schedule: Schedule, path: Path) -> str | bytes:
             f"A {kind} file cannot hold the weights of {schedule.algorithm}; "
             "export a .json, which gets a .safetensors file beside it."
         )
-    return WRITERS[kind](schedule)
+    if "," in schedule.modulation and kind in (".h", ".bin", ".onnx"):
+        raise UnfoldError(
+            f"A {kind} file has one modulation; export any, and choose them in unfold_slot."
+        )
+    return c_header.write(schedule, path.stem) if kind == ".h" else WRITERS[kind](schedule)
+
+
+def render_baseline(name: str, modulation: str, path: Path) -> str | bytes:
+    """Return a file from which the C library runs one of `c_bytes.BASELINES`."""
+    baseline = detector(name, Constellation(modulation).name, backend="torch")
+    if one_of(f"file type for {name}", path.suffix.lower(), (".h", ".bin")) == ".h":
+        return c_header.bytes_only(baseline, path.stem)
+    return c_bytes.write(baseline)
 
 
 def files_of(schedule: Schedule, path: Path) -> dict[Path, str | bytes]:

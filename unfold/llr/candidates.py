@@ -26,6 +26,7 @@ class Candidates:
         self._tracking = (
             listing and torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         )
+        self._barred = constellation.barred(problem.b)
         self._listed: list[Tensor] = []  # the indices of the levels of each candidate
         self._winners = torch.zeros_like(self.costs, dtype=torch.long)
 
@@ -45,7 +46,7 @@ class Candidates:
             self._winners = torch.where(costs < self.costs, len(self._listed), self._winners)
             self._listed.append(self.constellation.index(s).nan_to_num().to(torch.uint8))
         self.costs = torch.minimum(self.costs, costs)
-        return costs
+        return costs if self._barred is None else costs - self._barred
 
     def examine(self, s: Tensor, active: Tensor | None = None) -> None:
         """List s, polish it by the best move of one entry, and keep that if it is the best."""

@@ -50,7 +50,9 @@ class Evidence:
         lost = (problem.diagonal - linear.precision).relu() / (
             problem.diagonal + problem.noise / 100
         )
-        uncertain = ((1 - a.abs()) ** 8).mean((-2, -1), keepdim=True).clamp_min(1e-30).sqrt()
+        used = constellation.used_bits(a.shape[-2]).to(a)
+        uncertain = ((1 - a.abs()) ** 8 * used).sum((-2, -1), keepdim=True) / used.sum()
+        uncertain = uncertain.clamp_min(1e-30).sqrt()
         of_user = (x[..., : own.shape[-2], None] for x in (snr, lost))
         of_vector = (excess / (excess + half))[..., None], uncertain, a.new_full((), 4 / (4 + half))
         # How many candidates fit: the posterior's width and that of a lone user, against the
@@ -59,7 +61,7 @@ class Evidence:
         alone = (problem.diagonal * constellation.margin**2 / problem.noise + 1).sqrt()
         more = (
             (width / (width + 0.3))[..., None],
-            a.new_full((), 2 / constellation.size),
+            (torch.ones_like(alone) * 2 / constellation.sizes(a))[..., : own.shape[-2], None],
             (alone / (alone + 8))[..., : own.shape[-2], None],
         )
         features = torch.broadcast_tensors(a.abs(), b.abs(), a * b, *of_user, *of_vector, *more)

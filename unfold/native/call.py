@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from unfold.constellation import Constellation
-from unfold.errors import check_memory
+from unfold.errors import UnfoldError, check_memory
 from unfold.native import library
 from unfold.native.structs import job_of
 
@@ -37,18 +37,24 @@ class Kernel:
             **self.settings,
         }
 
+    @property
+    def _user_bits(self) -> Tensor | None:
+        return self.constellation.user_bits()
+
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the estimate. `torch.compile` sees one node."""
-        return detect(self.fields, y, h, noise_var, self.table, self.weights)
+        return detect(self.fields, y, h, noise_var, self.table, self.weights, None, self._user_bits)
 
     def llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         """Return the LLRs. `torch.compile` sees one node."""
-        arrays = (y, h, noise_var, self.table, self.weights, prior)
+        arrays = (y, h, noise_var, self.table, self.weights, prior, self._user_bits)
         return detect(self.fields, *arrays, bits=self.constellation.bits)
 
     def run(self, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor | None) -> Tensor:
         """Return the estimate. `more` names the job's other arrays; those for output are filled."""
-        return run(self.fields, y, h, noise_var, table=self.table, **more)
+        return run(
+            self.fields, y, h, noise_var, table=self.table, user_bits=self._user_bits, **more
+        )
 
     def trace(self, depth: int, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the estimate after each of `depth` layers, `[depth, B, V, K]`."""
@@ -73,6 +79,8 @@ def covers(*inputs: Tensor | None) -> bool:
 def run(fields: Fields, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor | None) -> Tensor:
     """Return the estimate. `more` names the job's other arrays, and those for output are filled."""
     table = more.get("table")
+    if (user_bits := more.get("user_bits")) is not None and len(user_bits) != h.shape[2]:
+        raise UnfoldError(f"h has {h.shape[2]} users; give a modulation for each.")
     stack = torch.Size() if table is None else table.shape[:-2]
     x = y.new_empty(*stack, *y.shape[:2], h.shape[2])
     arrays = {
@@ -103,16 +111,28 @@ def detect(
     table: Tensor | None = None,
     network: Tensor | None = None,
     prior: Tensor | None = None,
+    user_bits: Tensor | None = None,
     *,
     bits: int = 0,
 ) -> Tensor:
     """Return the estimate, or the LLRs of `bits` bits a symbol. `torch.compile` sees one node."""
     if torch.compiler.is_compiling():
         arguments = (",".join(fields), [float(value) for value in fields.values()], bits)
-        out: Tensor = torch.ops.unfold.detect(y, h, noise_var, table, network, prior, *arguments)
+        arrays = (y, h, noise_var, table, network, prior, user_bits)
+        out: Tensor = torch.ops.unfold.detect(*arrays, *arguments)
         return out
     llr = _output(y, h, noise_var, bits) if bits else None
-    x = run(fields, y, h, noise_var, table=table, network=network, prior=prior, llr=llr)
+    x = run(
+        fields,
+        y,
+        h,
+        noise_var,
+        table=table,
+        network=network,
+        prior=prior,
+        user_bits=user_bits,
+        llr=llr,
+    )
     return x if llr is None else llr
 
 
@@ -130,7 +150,7 @@ def _as_operator(*arguments: Tensor) -> Tensor:
 _OPERATORS = torch.library.Library("unfold", "DEF")
 _OPERATORS.define(
     "detect(Tensor y, Tensor h, Tensor noise_var, Tensor? table, Tensor? network, Tensor? prior,"
-    " str names, float[] values, int bits) -> Tensor"
+    " Tensor? user_bits, str names, float[] values, int bits) -> Tensor"
 )
 _OPERATORS.impl("detect", _as_operator, "CPU")
 _OPERATORS.impl("detect", lambda y, h, noise_var, *rest: _output(y, h, noise_var, rest[-1]), "Meta")

@@ -23,14 +23,14 @@ template <class T> Index run(const Job &job) {
     case STOP: return run_tasks<InverseFreeSearch<T>>(job);
     case SOFT:
     case SOFT_INVERSE_FREE: return run_tasks<SoftApsm<T>>(job);
-#ifdef FOR_RECEIVERS  // the C library runs only schedules
-    default: return run_tasks<Apsm<T>>(job);
-#else
     case LMMSE:
     case ZF: return run_tasks<Lmmse<T>>(job);
     case SIC: return run_tasks<Sic<T>>(job);
     case KBEST: return run_tasks<KBest<T>>(job);
     case EP: return run_tasks<Ep<T>>(job);
+#ifdef FOR_RECEIVERS  // the C library neither trains nor searches without a bound
+    default: return run_tasks<Apsm<T>>(job);
+#else
     case SPHERE: return run_tasks<Sphere<double>>(job);  // its jobs are always in double precision
     default: return job.settings.apsm.x_grad ? backward<T>(job) : run_tasks<Apsm<T>>(job);
 #endif

@@ -58,10 +58,11 @@ struct Job {
   int64_t levels;  // on each axis
   double margin;   // from a level to its decision boundary
   int64_t is_double;
-  const void *y;          // [channels, vectors, antennas], complex
-  const void *h;          // [channels, antennas, users], complex
-  const void *noise_var;  // [channels]
-  const void *prior;      // optional LLRs, [channels, vectors, users, bits]
+  const uint8_t *user_bits;  // optional, [users]: each user's own; `levels` is then the most
+  const void *y;             // [channels, vectors, antennas], complex
+  const void *h;             // [channels, antennas, users], complex
+  const void *noise_var;     // [channels]
+  const void *prior;         // optional LLRs, [channels, vectors, users, bits]
 
   // The detector. weights.h has the layout of its two arrays.
   int64_t kernel;
@@ -83,5 +84,9 @@ struct Job {
   int64_t threads;
   void *workspace;  // optional memory for one thread, so that the call allocates none
   int64_t workspace_bytes;
-  struct Watch *watch;  // set by the entry point
+  void *records;  // optional, [channels, record_pitch] bytes: see runtime/memo.h
+  int64_t record_pitch;
+  int64_t stamp;          // marks the parts of a record that hold these channels
+  int64_t *record_bytes;  // optional: raised to the size that a record needs
+  struct Watch *watch;    // set by the entry point
 };

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.constellation import Constellation
 from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import algorithm_class
@@ -14,6 +13,7 @@ from unfold.detectors.search.detector import ApsmSearch
 from unfold.errors import UnfoldError
 from unfold.evaluation.lineup import lineup, own, usual_rivals, varied
 from unfold.export.reading import read_schedule, shipped
+from unfold.mixed_constellation import constellation_of
 
 
 def named_schedule(source: str) -> Schedule:
@@ -34,6 +34,8 @@ def contenders(
 ) -> dict[str, Detector]:
     """Return the caller's own detectors, then the schedules, then those `listed` by name."""
     names = usual_rivals(schedules) if listed is None else listed
+    if listed is None and "," in constellation_of(modulation or "16qam").name:
+        names = ["lmmse"]  # the untrained APSM needs one modulation
     names = [name for name in names if listed is not None or name not in given]
     known = [x.constellation.name for x in given.values() if isinstance(x, Detector)]
     named = [read_schedule(x) for name in names if (x := name.partition("@")[0]) in shipped()]
@@ -41,7 +43,7 @@ def contenders(
         [*schedules.values(), *named], key=lambda x: algorithm_class(x.algorithm).any_modulation
     )
     known += [each.modulation for each in flexible_last]
-    modulation = Constellation(modulation or next(iter(known), "16qam")).name
+    modulation = constellation_of(modulation or next(iter(known), "16qam")).name
     common = (modulation, backend, tolerance)
     detectors = {
         str(label): lineup({}, [x], *common)[x] if isinstance(x, str) else own(label, x, modulation)

@@ -94,7 +94,7 @@ def evaluated(composed: DictConfig, given: Mapping[str, Any], team: Team | None 
     source, coded = channel_source(config["data"]), settings.link == "coded"
     modulation = next(iter(detectors.values())).constellation.name
     for detector in detectors.values():
-        detector.constellation.names(source.size()[1])
+        detector.constellation.check_users(source.size()[1])
         detector.to(settings.device).check_size(*source.size())
     if coded:
         check_coded(detectors, source.size()[1], settings.coded)

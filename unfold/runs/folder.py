@@ -60,7 +60,7 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
     """Return the config of the run to resume. The command line may change only the keys named."""
     folder = Path(str(config["resume"])).expanduser()
     stored = read_config(folder)
-    stored = {key: x for key, x in SINCE_3.items() if key in config} | stored
+    stored |= {key: x for key, x in SINCE_3.items() if key in config.keys() - stored.keys()}
     if stored.keys() - {"format_version"} != config.keys():
         raise UnfoldError(
             f"{folder} has no config.yaml of this command; resume the folder of such a run."

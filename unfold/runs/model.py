@@ -13,6 +13,7 @@ from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
 from unfold.export.reading import adapted, build, read_schedule, shipped
+from unfold.mixed_constellation import MixedConstellation
 from unfold.resources import resource_folder
 from unfold.runs.config import Config, target
 from unfold.runs.overrides import choice, overrides, recomposed
@@ -87,6 +88,8 @@ def detector_of(model: Config, modulation: str, seed: int, start: Schedule | Non
             raise UnfoldError(
                 f"The model cannot be built ({error}); check its keys with --help."
             ) from None
+    if isinstance(detector.constellation, MixedConstellation):
+        raise UnfoldError("Train with one modulation; the result then serves a list of them.")
     if not any(parameter.requires_grad for parameter in detector.parameters()):
         raise UnfoldError(
             "Every sequence of the model is frozen; set one to learn=knots or learn=layer."

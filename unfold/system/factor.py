@@ -37,7 +37,7 @@ def sorted_steps(linear: Linear) -> Iterator[Step]:
     imaginary = torch.arange(size, device=covariance.device) >= size // problem.axes
     bias = torch.ones_like(loads) + 0.002 * imaginary  # real parts win their ties
     least = 1 / (problem.diagonal.detach() + loads)
-    uniform = problem.noise.detach() * problem.axes  # the load without a prior
+    uniform = problem.uniform_load.detach()
     taken = torch.zeros_like(loads, dtype=torch.bool)
     for _ in range(size):
         left = covariance.diagonal(dim1=1, dim2=2)[:, None]
@@ -46,7 +46,7 @@ def sorted_steps(linear: Linear) -> Iterator[Step]:
         weight = 1 / left.maximum(least).gather(-1, index)
         gain = (column * weight).masked_fill(taken, 0).scatter(-1, index, 1.0)
         load = loads.gather(-1, index)
-        unbias = 1 / (1 - load.minimum(uniform) / weight).clamp_min(problem.eps)
+        unbias = 1 / (1 - load.minimum(uniform.gather(-1, index)) / weight).clamp_min(problem.eps)
         yield Step(index, gain, weight, load, unbias)
         covariance, taken = covariance - gain.mT * column, taken.scatter(-1, index, True)
 
@@ -56,5 +56,5 @@ def cancelled(linear: Linear, constellation: Constellation) -> Tensor:
     x = linear.mean.detach()
     for step in sorted_steps(linear):
         centre = x.take_along_dim(step.index, -1)
-        x = x + step.gain * (constellation.nearest(centre * step.unbias) - centre)
+        x = x + step.gain * (constellation.nearest(centre * step.unbias, step.index) - centre)
     return constellation.nearest(x)

@@ -96,6 +96,12 @@ def prepared(y: Any, h: Any, noise_var: Any = None, noise_cov: Any = None) -> In
 
 def _checked(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
     for name, value in (("y", y), ("h", h)):
+        if not value.is_complex():
+            raise UnfoldError(
+                f"{name} is {value.dtype}; if the system is real, convert it to complex64. For the "
+                "stacked 2N × 2K model, pass y[..., :N] + 1j * y[..., N:], h[..., :N, :K] + "
+                "1j * h[..., N:, :K], and twice the variance of a real noise sample."
+            )
         if value.dtype not in (torch.complex64, torch.complex128):
             raise UnfoldError(f"{name} is {value.dtype}; convert it to complex64.")
     if h.ndim < 2 or y.shape[-1:] != h.shape[-2:-1]:

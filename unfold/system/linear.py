@@ -73,7 +73,8 @@ class Linear:
         """Return the log-probability of each level, its prior included, `[B, V, D, levels]`."""
         levels, prior = constellation.levels(self.mean), self.problem.prior
         exponent = levels * (self.evidence[..., None] - self.precision[..., None] * levels / 2)
-        return exponent / self.problem.noise[..., None] + (0 if prior is None else prior.logits)
+        known = constellation.barred(levels) if prior is None else prior.logits
+        return exponent / self.problem.noise[..., None] + (0 if known is None else known)
 
     def excess(self, s: Tensor) -> Tensor:
         """Return (s − mean)ᵀ(G + diag(load))(s − mean) / σ², about Gamma(D/2) if s was sent.
@@ -87,7 +88,7 @@ class Linear:
 def gaussian_prior(problem: Problem) -> tuple[Tensor, Tensor]:
     """Return the load and the pull, `[B, 1, D]`, of the problem's prior or of uniform symbols."""
     if problem.prior is None:
-        load = (problem.noise * problem.axes).expand_as(problem.diagonal)
+        load = problem.uniform_load
         return load, torch.zeros_like(load)
     load = problem.resolvable(problem.noise / problem.prior.variance)
     return load, load * problem.prior.mean

@@ -38,7 +38,7 @@ class Prior:
 
 def level_logits(llr: Tensor, constellation: Constellation) -> Tensor:
     """Turn `[..., K, bits]` LLRs into `[..., D, levels]` logits, zero for the likeliest level."""
-    axes = constellation.axes
-    per_entry = torch.cat([llr[..., axis::axes] for axis in range(axes)], -2)[..., None, :]
+    per_entry = constellation.per_entry(llr)[..., None, :]
     for_level = torch.where(constellation.labels(llr.device), per_entry, -per_entry)
-    return ((for_level - for_level.abs()) / 2).sum(-1)
+    logits, barred = ((for_level - for_level.abs()) / 2).sum(-1), constellation.barred(llr)
+    return logits if barred is None else logits + barred

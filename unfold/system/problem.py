@@ -25,6 +25,7 @@ class Problem:
     Everything is multiplied by `scale`, `[B, 1, 1]`, which gives G a mean diagonal of one, so
     path loss cannot underflow a later step. `noise_var`, `[B, 1, 1]`, is that of a complex sample;
     a real one has half of it. G is symmetric, so `x @ gram` is G x for a batch of rows.
+    With a modulation for each user, H has the `gains` of the entries in it.
     """
 
     gram: Tensor
@@ -35,6 +36,7 @@ class Problem:
     antennas: int
     axes: int = 2
     prior: Prior | None = None
+    gains: Tensor | float = 1.0
 
     @classmethod
     def of(
@@ -51,9 +53,11 @@ class Problem:
         if constellation.axes == 2:
             re = torch.cat([torch.cat([re, -im], 2), torch.cat([im, re], 2)], 1)
         b = constellation.to_real(y @ h.conj()) * scale
+        if isinstance(gains := constellation.gains(b), Tensor):
+            re, b = re * gains * gains[:, None], b * gains.square()  # `to_real` has divided by them
         energy = (y.real.square() + y.imag.square()).sum(-1, keepdim=True) * scale
         noise_var = noise_var[:, None, None] * scale
-        problem = cls(re, b, energy, noise_var, scale, h.shape[1], constellation.axes)
+        problem = cls(re, b, energy, noise_var, scale, h.shape[1], constellation.axes, None, gains)
         if prior is None:
             return problem
         return replace(
@@ -76,6 +80,11 @@ class Problem:
     def noise(self) -> Tensor:
         """The variance of a real noise sample, raised to what G's rounding leaves visible."""
         return self.resolvable(self.noise_var * self.axes / 2).clamp_max(1e12) / self.axes
+
+    @property
+    def uniform_load(self) -> Tensor:
+        """The noise variance over the energy of each entry, `[B, 1, D]`: the load of LMMSE."""
+        return (self.noise * self.axes * self.gains**2).expand_as(self.diagonal)
 
     @property
     def eps(self) -> float:

@@ -18,6 +18,8 @@ class Function(Detector):
     with the same arguments, that gives the soft output.
     """
 
+    mixes_modulations = True  # that is for the function to know
+
     def __init__(self, label: str, function: Callable[..., Any], modulation: str) -> None:
         super().__init__(modulation)
         if not callable(function):

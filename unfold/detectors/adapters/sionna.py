@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfold.detectors.base import NO_PRIOR, Detector
 from unfold.errors import UnfoldError, one_of
+from unfold.mixed_constellation import MixedConstellation
 from unfold.sionna_state import own_random_state
 from unfold.system.inputs import prepared
 from unfold.system.whitening import readable
@@ -40,6 +41,8 @@ class SionnaAdapter(nn.Module):
         self.detector = detector
         self.output = one_of("output", output, ("bit", "symbol"))
         self.hard_out = hard_out
+        if output == "symbol" and isinstance(detector.constellation, MixedConstellation):
+            raise UnfoldError('Sionna numbers the symbols of one modulation; use output="bit".')
         self._plain = {x: not _takes(getattr(detector, x), "noise_cov") for x in ("forward", "llr")}
 
     def for_pusch(self, transmitter: Any, stream_management: Any = None) -> Any:
@@ -50,9 +53,10 @@ class SionnaAdapter(nn.Module):
         grid, bits = transmitter.resource_grid, int(transmitter._num_bits_per_symbol)
         if (self.output, self.hard_out) != ("bit", False):
             raise UnfoldError('A PUSCH receiver needs LLRs; use output="bit" and hard_out=False.')
-        if bits != self.detector.constellation.bits:
+        constellation = self.detector.constellation
+        if bits != constellation.bits or isinstance(constellation, MixedConstellation):
             raise UnfoldError(
-                f"The transmitter sends {2**bits}-QAM, not {self.detector.constellation.name}; "
+                f"The transmitter sends {2**bits}-QAM, not {constellation.name}; "
                 f'use unfold.load("soft", modulation="{2**bits}qam").'
             )
         everyone = torch.ones(1, grid.num_tx, dtype=torch.bool).numpy()

@@ -21,7 +21,7 @@ class Algorithm1:
 
     def __init__(self, constellation: Constellation, problem: Problem, rho_unit: str) -> None:
         self.constellation, self.problem = constellation, problem
-        self.box = partial(projections.box, bound=constellation.a_max)
+        self.box = partial(projections.box, bound=constellation.outermost(problem.b))
         in_noise = rho_unit == "noise"
         self.rho_unit = problem.antennas * problem.noise_var if in_noise else problem.scale
         # Below this, the residual from G, b and ‖y‖² is rounding error, and Θ / ‖g‖² would be wild.

@@ -27,6 +27,7 @@ class Ep(ProblemDetector):
     """
 
     takes_prior = True
+    mixes_modulations = True
 
     def __init__(self, modulation: str, layers: int = 10, *, backend: str = "auto") -> None:
         super().__init__(modulation)

@@ -22,6 +22,7 @@ class KBest(ProblemDetector):
     """
 
     takes_prior = True
+    mixes_modulations = True
 
     def __init__(self, modulation: str, k: int = 64, *, backend: str = "auto") -> None:
         super().__init__(modulation)
@@ -39,6 +40,7 @@ class KBest(ProblemDetector):
             self.constellation.levels(problem.b),
         )
         x, cost = linear.mean[:, :, None], torch.zeros_like(problem.energy)
+        barred = self.constellation.barred(levels)
         for step in sorted_steps(linear):
             index = step.index[..., None]
             error, away = levels - x.take_along_dim(index, -1), levels
@@ -46,6 +48,8 @@ class KBest(ProblemDetector):
             if prior is not None:
                 away = levels - prior.mean.gather(-1, step.index)[..., None]
                 children -= 2 * problem.noise[..., None] * prior.logits.take_along_dim(index, -2)
+            if barred is not None:
+                children -= barred[step.index]
             children = (children - step.load[..., None] * away.square()).flatten(2)
             cost, kept = children.topk(min(self.k, children.shape[2]), largest=False)
             x = x.take_along_dim(kept[..., None] // len(levels), 2)

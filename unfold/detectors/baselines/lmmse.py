@@ -20,7 +20,8 @@ def unbiased(problem: Problem, axes: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return the unit-gain LMMSE estimate, its error variance, and the gain that was removed."""
     linear = Linear.of(problem)
     gain = (linear.precision / (linear.precision + linear.load)).clamp_min(problem.eps)
-    return linear.mean / gain, linear.load / (linear.precision + linear.load) / gain / axes, gain
+    variance = linear.load / (linear.precision + linear.load) / gain / (axes * problem.gains**2)
+    return linear.mean / gain, variance, gain
 
 
 class Lmmse(GaussianDetector):
@@ -30,6 +31,7 @@ class Lmmse(GaussianDetector):
     """
 
     takes_prior = True
+    mixes_modulations = True
 
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
@@ -81,6 +83,7 @@ class BiasedLmmse(Lmmse):
     """x = (G + σ²I)⁻¹ b, in torch. Its LLRs allow for the bias, so they equal those of `Lmmse`."""
 
     takes_prior = False
+    mixes_modulations = False
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         problem = self._problem_of(y, h, noise_var)

@@ -15,6 +15,8 @@ from unfold.system.problem import Problem
 class Sic(ProblemDetector):
     """Slices the most reliable real entry of the unit-gain LMMSE estimate, cancels it, repeats."""
 
+    mixes_modulations = True
+
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.backend = library.resolve(backend)

@@ -31,7 +31,7 @@ class Branches(Start):
         self.nodes = torch.zeros_like(linear.mean, dtype=torch.bool)[:, :, None]
         paths, _, self.metrics, far = self._descend(self.nodes)
         # No path takes a third nearest level, so such a node is left to the layers.
-        self.beyond = far.amin(-1) + (0 if constellation.size > 2 else torch.inf)
+        self.beyond = far.amin(-1)
         super().__init__(paths[:, :, 0])
 
     def untried(self) -> Tensor:
@@ -67,20 +67,24 @@ class Branches(Start):
     def _descend(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the paths, their costs, and the metrics of the second and third levels."""
         constellation, prior_mean = self.constellation, self.linear.pull / self.linear.load
-        spacing, edge = 2 * constellation.margin, constellation.a_max - constellation.margin
+        spacing = 2 * constellation.margin
         x = self.linear.mean[:, :, None].expand(nodes.shape)
         metric = cost = torch.zeros_like(x[..., 0])
         second, third = [], []
         for t, step in enumerate(self.steps):
             centre = x.take_along_dim(step.index[..., None], -1)[..., 0]
-            nearest = constellation.nearest(point := centre * step.unbias)
+            nearest = constellation.nearest(point := centre * step.unbias, step.index)
+            edge = (
+                torch.zeros_like(step.weight) + constellation.outermost(x, step.index) - spacing / 2
+            )
             other = torch.where(
                 point.clamp(-edge, edge) < nearest, nearest - spacing, nearest + spacing
             )
             error = (level := torch.where(nodes[..., t], other, nearest)) - centre
             before = metric + self.tails[..., t, None]
             second.append(before + step.weight * (other - centre).square())
-            third.append(before + step.weight * (error.abs() + spacing).square())
+            far = before + step.weight * (error.abs() + spacing).square()
+            third.append(far.masked_fill(edge < spacing / 2, torch.inf))  # two levels have no third
             added, away = step.weight * error.square(), level - prior_mean.gather(-1, step.index)
             metric, cost = metric + added, cost + added - step.load * away.square()
             x = x + step.gain[:, None] * error[..., None]

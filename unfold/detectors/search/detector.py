@@ -35,6 +35,7 @@ class ApsmSearch(Searching):
     algorithm = "apsm_search"
     kernel_name = "search"
     takes_prior = True
+    mixes_modulations = True
     scalar_domains: ClassVar[Mapping[str, Domain]] = {
         "load": Domain(1e-3, 1e4),
         "gate": Domain(-40, 20),

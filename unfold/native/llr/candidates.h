@@ -55,7 +55,7 @@ template <class T> struct Candidates {
     V gain = {};
     for (Index r = 0; r < regs; r++) {
       const V slope = q[r] - received.b[r];
-      const V level = system.alphabet.quickly(s[r] - slope * reciprocal[r]) * system.live[r];
+      const V level = system.alphabet_of(r).quickly(s[r] - slope * reciprocal[r]) * system.live[r];
       const V move = level - s[r];
       const V saved = move * (2 * slope + move * system.diagonal[r]);
       sum += s[r] * (slope - received.b[r]);

@@ -62,7 +62,7 @@ template <class T> struct LlrStage {
       UNROLLED for (Index l = 0; l < LEVELS; l++) {
         const T level = (2 * l + 1 - LEVELS) * system.alphabet.margin;
         gaussian[l] = level * (slope - curve * level) + linear.prior.logits[l * regs + r];
-        listed[l] = logits ? logits[l * regs + r] : V{};
+        listed[l] = logits ? logits[l * regs + r] + system.grid.barred[l * regs + r] : V{};
       }
       UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
         const V prior = linear.prior.llr[bit * regs + r];
@@ -91,16 +91,15 @@ template <class T> struct LlrStage {
       }
     }
     const T metric = at_least(linear.metric(received, s, q), T(0));
-    const T spread = T(sqrt(sum_of(uncertain)[0] / (system.dimension * bits)));
+    const T spread = T(sqrt(sum_of(uncertain)[0] / system.grid.bits));
     const T width = system.noise / (linear.mean_pivot * system.alphabet.margin * system.alphabet.margin);
 
     const T first[3] = {metric / (metric + half), spread, 4 / (4 + half)};
-    const T more[2] = {width / (width + T(0.3)), T(2) / system.alphabet.levels};
+    const T wide = width / (width + T(0.3));
     for (Index u = 0; u < HIDDEN; u++) {
       const T *const w = network + u * UNIT;
-      const T *const v = later + u * MORE_FEATURES;
       bias[u] =
-          w[FEATURES] + w[5] * first[0] + w[6] * first[1] + w[7] * first[2] + v[0] * more[0] + v[1] * more[1];
+          w[FEATURES] + w[5] * first[0] + w[6] * first[1] + w[7] * first[2] + later[u * MORE_FEATURES] * wide;
     }
   }
 
@@ -122,10 +121,12 @@ template <class T> struct LlrStage {
       const V alone = root(system.diagonal[r] * (margin_squared / system.noise) + 1);
       const V sharp = alone / (alone + 8);
       const V trust = at_most(100 * lost, splat(T(1)));
+      const V coarse = 2 / system.grid.levels[r];
       V of_user[HIDDEN];
       for (Index u = 0; u < HIDDEN; u++) {
         const T *const w = network + u * UNIT;
-        of_user[u] = bias[u] + w[3] * snr + w[4] * lost + later[u * MORE_FEATURES + 2] * sharp;
+        const T *const v = later + u * MORE_FEATURES;
+        of_user[u] = bias[u] + w[3] * snr + w[4] * lost + v[1] * coarse + v[2] * sharp;
       }
 
       // Finish the network for each bit.
@@ -188,7 +189,7 @@ template <class T> struct TileLlrStage {
         for (Index l = 0; l < job.levels; l++)
           entries<T>(logits + l * system.regs)[i] = tile_logits[i * job.levels + l][lane];
       }
-      for (Index r = 0; r < system.regs; r++) s[r] = system.alphabet(s[r]) * system.live[r];
+      for (Index r = 0; r < system.regs; r++) s[r] = system.alphabet_of(r)(s[r]) * system.live[r];
       if (job.llr) linear.estimate(received);
       stage.write(received, logits, s);
     }

@@ -19,6 +19,7 @@ struct Arena {
   char *raw_block = nullptr;
   Index used = 0;
   Index raw_used = 0;
+  Index recorded = 0;  // the bytes of a channel's record that memos have claimed
 
   // An array of zeros.
   template <class E> E *take(Index count) { return carve<E>(block, used, count); }
@@ -65,6 +66,7 @@ template <class Item> class Pool {
     Arena sizer;
     sizer.take<Item>(1);
     Item(job, sizer);
+    if (job.record_bytes) *job.record_bytes = at_least(*job.record_bytes, sizer.recorded);
     return sizer;
   }
 

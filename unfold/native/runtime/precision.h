@@ -35,6 +35,8 @@ template <int64_t (*ENTRY_POINT)(const Job *)> struct Promotion {
     wide.channels = 1;
     wide.vectors = 1;
     wide.threads = 1;
+    wide.records = nullptr;
+    wide.record_bytes = nullptr;
     wide.workspace = this;
     wide.workspace_bytes = 0;
     wide.workspace_bytes = ENTRY_POINT(&wide);

@@ -48,6 +48,9 @@ template <class V> INLINE Bundle<V> at_least(Bundle<V> a, Bundle<V> bound) {
 template <class V> INLINE Bundle<V> at_least(Bundle<V> a, Element<V> bound) {
   return a.each([&](V x, Index) ALWAYS_INLINE { return at_least(x, splat(bound)); });
 }
+template <class V> INLINE Bundle<V> at_most(Bundle<V> a, Bundle<V> bound) {
+  return a.each([&](V x, Index n) ALWAYS_INLINE { return at_most(x, bound.part[n]); });
+}
 template <class V> INLINE Bundle<V> at_most(Bundle<V> a, Element<V> bound) {
   return a.each([&](V x, Index) ALWAYS_INLINE { return at_most(x, splat(bound)); });
 }

@@ -27,6 +27,17 @@ template <class T> struct Alphabet {
   T level(Index l) const { return (2 * l + 1 - levels) * margin; }
   T a_max() const { return level(levels - 1); }
 
+  // The same grid, with only the inner `count` levels in each lane. `levels` and `bits` stay the grid's.
+  INLINE Alphabet narrowed(V count) const {
+    Alphabet inner = *this;
+    inner.low = count * T(-0.5);
+    inner.high = count * T(0.5) - 1;
+    return inner;
+  }
+
+  // The largest level in each lane.
+  INLINE V outermost() const { return (2 * high + 1) * margin; }
+
   // The nearest level.
   INLINE V operator()(V x) const { return (cell(x) + T(0.5)) * spacing; }
 

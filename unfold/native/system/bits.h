@@ -27,6 +27,42 @@ template <class Work> INLINE void with_levels(Index levels, Work work) {
   }
 }
 
+// Moves each user's LLRs from the bits of the largest modulation to its own, and leaves zeros after them.
+template <Index BITS, class T> INLINE void to_own_bits(const System<T> &system, Lanes<T> *llr) {
+  using V = Lanes<T>;
+  const Index regs = system.regs;
+#pragma GCC unroll 1
+  for (Index r = 0; r < regs; r++) {
+    const V skipped = system.grid.skipped[r];
+    UNROLLED for (Index bit = 1; bit < BITS; bit++) {
+      V own = skipped == 0 ? llr[bit * regs + r] : V{};
+      UNROLLED for (Index from = bit + 1; from < BITS; from++) {
+        const V moved = llr[from * regs + r];
+        own = skipped == T(from - bit) ? (bit == 1 ? -moved : moved) : own;
+      }
+      llr[bit * regs + r] = own;
+    }
+  }
+}
+
+// And back, with zeros for the bits that a user skips.
+template <Index BITS, class T> INLINE void from_own_bits(const System<T> &system, Lanes<T> *llr) {
+  using V = Lanes<T>;
+  const Index regs = system.regs;
+#pragma GCC unroll 1
+  for (Index r = 0; r < regs; r++) {
+    const V skipped = system.grid.skipped[r];
+    UNROLLED for (Index bit = BITS - 1; bit > 0; bit--) {
+      V wide = skipped == 0 ? llr[bit * regs + r] : V{};
+      UNROLLED for (Index from = 1; from < bit; from++) {
+        const V moved = llr[from * regs + r];
+        wide = skipped == T(bit - from) ? (from == 1 ? -moved : moved) : wide;
+      }
+      llr[bit * regs + r] = wide;
+    }
+  }
+}
+
 // Copies the job's prior for one received vector into `llr`.
 template <Index LEVELS, class T> void read_prior(const System<T> &system, Index index, Lanes<T> *llr) {
   constexpr Index BITS = BITS_OF<LEVELS>;
@@ -41,11 +77,13 @@ template <Index LEVELS, class T> void read_prior(const System<T> &system, Index 
   for (Index k = 0; k < users; k++)
     for (Index bit = 0; bit < BITS; bit++)
       memcpy(out + bit * pitch + 2 * k, in + 2 * (k * BITS + bit), 2 * sizeof(T));
+  if (system.grid.mixed) from_own_bits<BITS>(system, llr);
 }
 
-// Copies `llr` to the job's output for one received vector.
-template <Index LEVELS, class T> void write_llrs(const System<T> &system, Index index, const Lanes<T> *llr) {
+// Copies `llr` to the job's output for one received vector, and may change it.
+template <Index LEVELS, class T> void write_llrs(const System<T> &system, Index index, Lanes<T> *llr) {
   constexpr Index BITS = BITS_OF<LEVELS>;
+  if (system.grid.mixed) to_own_bits<BITS>(system, llr);
   T *out = static_cast<T *>(system.job.llr) + index * system.dimension * BITS;
   const Index users = system.job.users;
   const Index pitch = system.regs * WIDTH<T>;
@@ -60,9 +98,9 @@ template <Index LEVELS, class T> void write_llrs(const System<T> &system, Index 
 }
 
 // Limits the LLRs of one register, which lie `regs` apart, and writes the log of each level's prior,
-// `pitch` apart. The likeliest level gets zero.
+// `pitch` apart. The likeliest level gets zero. `barred` is the grid's, from that register on.
 template <Index LEVELS, class T>
-INLINE void level_logits(Lanes<T> *llr, Index regs, Lanes<T> *logits, Index pitch) {
+INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *barred, Index regs, Lanes<T> *logits, Index pitch) {
   using V = Lanes<T>;
   V cost[BITS_OF<LEVELS>][2];
   UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
@@ -72,7 +110,7 @@ INLINE void level_logits(Lanes<T> *llr, Index regs, Lanes<T> *logits, Index pitc
     cost[bit][1] = at_most(limited, V{});
   }
   UNROLLED for (Index l = 0; l < LEVELS; l++) {
-    V sum = {};
+    V sum = barred[l * regs];
     UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) sum += cost[bit][bit_of<LEVELS>(l, bit)];
     logits[l * pitch] = sum;
   }

@@ -2,9 +2,9 @@
 // Vectors hold (re, im) pairs, padded with zeros to a multiple of BLOCK users. A matrix is its
 // columns, `stride` numbers apart.
 #pragma once
-#include "runtime/memory.h"
+#include "runtime/memo.h"
 #include "runtime/watch.h"
-#include "system/solve.h"
+#include "system/grid.h"
 
 namespace {
 
@@ -29,6 +29,8 @@ template <class T> struct Channel {
   const T *h = nullptr;         // [antennas, stride]: the job's array, or `padded`
   const char *ahead = nullptr;  // the next channel comes in from memory while this G is formed
   T *padded, *gram, *scratch, *matched;
+  const Grid<T> grid;
+  const Memo memo;
 
   Channel(const Job &job, Arena &arena)
       : job(job),
@@ -37,7 +39,15 @@ template <class T> struct Channel {
         padded(arena.take<T>(job.antennas * stride)),
         gram(arena.take<T>(size / 2 * stride)),
         scratch(arena.take<T>(size / 2 * stride)),
-        matched(arena.take<T>(stride)) {}
+        matched(arena.take<T>(stride)),
+        grid(job, arena),
+        memo(*this, job, arena) {}
+
+  template <class Visit> void each_kept(Visit visit) {
+    visit(gram, job.users * stride);
+    visit(&scale, 1);
+    visit(&strained, 1);
+  }
 
   T noise_var() const { return scale * static_cast<const T *>(job.noise_var)[loaded]; }
 
@@ -52,14 +62,7 @@ template <class T> struct Channel {
       for (Index n = 0; n < job.antennas; n++) memcpy(padded + n * stride, h + n * row, row * sizeof(T));
       h = padded;
     }
-
-    // Form the lower triangle of G, in blocks.
-    for (Index j = 0; j < job.users; j += BLOCK)
-      for (Index i = 2 * j / W * W; i < size; i += W)
-        correlate<BLOCK, 1>(h + 2 * j, stride, i, gram + j * stride);
-    scale_and_mirror();
-
-    strained = sizeof(T) == 4 && is_ill_conditioned();
+    memo.once(*this, channel, true, [&] { form_gram(); });
     if (strained) mark_strained(job.watch, channel);
     return true;
   }
@@ -67,6 +70,8 @@ template <class T> struct Channel {
   // Leaves H^H y in `matched` and returns |y|^2, both unscaled.
   T match(const T *y) {
     for (Index i = 0; i < size; i += SPAN * W) correlate<1, SPAN>(y, 2, i, matched);
+    for (Index r = 0; grid.mixed && r < registers<T>(job.users); r++)
+      reinterpret_cast<V *>(matched)[r] *= grid.gain[r];
     V squares = {};
     Index n = 0;
     for (; n + W <= 2 * job.antennas; n += W) squares += unaligned(y + n) * unaligned(y + n);
@@ -76,6 +81,20 @@ template <class T> struct Channel {
   }
 
  private:
+  void form_gram() {
+    // Form the lower triangle of G, in blocks.
+    for (Index j = 0; j < job.users; j += BLOCK)
+      for (Index i = 2 * j / W * W; i < size; i += W)
+        correlate<BLOCK, 1>(h + 2 * j, stride, i, gram + j * stride);
+    scale_and_mirror();
+    strained = sizeof(T) == 4 && is_ill_conditioned();
+
+    // The users' gains come last, since they do not change what rounding has lost.
+    for (Index j = 0; grid.mixed && j < job.users; j++)
+      for (Index r = 0; r < registers<T>(job.users); r++)
+        reinterpret_cast<V *>(gram + j * stride)[r] *= grid.gain[r] * grid.gain_at(2 * j);
+  }
+
   // Writes C registers of H^H a, from entry `first` on, for R adjacent complex columns a whose rows lie
   // `step` apart. Sum i is that of register i % C with the real or imaginary part i / C of those columns.
   template <Index R, Index C> INLINE void correlate(const T *a, Index step, Index first, T *out) {

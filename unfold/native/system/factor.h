@@ -22,6 +22,7 @@ template <class T> struct Factor {
   V *key;          // by which the next entry is chosen
   V *errors;       // [steps], with one vector in each lane
   Index version = -1;
+  const Memo memo;
 
   Factor(const Linear<T> &linear, Arena &arena)
       : system(linear.system),
@@ -36,7 +37,15 @@ template <class T> struct Factor {
         unbias(arena.take<T>(steps)),
         left(system.vector(arena)),
         key(system.vector(arena)),
-        errors(arena.take<V>(steps)) {}
+        errors(arena.take<V>(steps)),
+        memo(*this, system.job, arena) {}
+
+  template <class Visit> void each_kept(Visit visit) {
+    visit(lower, steps * steps);
+    visit(order, steps);
+    visit(weight, steps);
+    visit(unbias, steps);
+  }
 
   T load(Index t) const { return entries<T>(linear.load)[order[t]]; }
 
@@ -44,7 +53,8 @@ template <class T> struct Factor {
   void update() {
     if (version == linear.version) return;
     version = linear.version;
-    specialised<T>(system.job.users, [&](auto known) { factorise<known>(); });
+    memo.once(*this, linear.channel, !system.job.prior,
+              [&] { specialised<T>(system.job.users, [&](auto known) { factorise<known>(); }); });
   }
 
   // Writes the estimate for step t after each of C sets of earlier errors, `steps` apart.
@@ -109,9 +119,11 @@ template <class T> struct Factor {
                 [&](auto size, Index r) ALWAYS_INLINE { eliminate<size>(t, i, r, count, reciprocal, bias); });
     }
 
-    const T uniform = system.job.prior ? system.noise * system.job.axes : loads[0];
-    for (Index t = 0; t < steps; t++)
+    for (Index t = 0; t < steps; t++) {
+      const T gain = system.grid.gain_at(order[t]);
+      const T uniform = system.job.prior ? system.noise * system.job.axes * gain * gain : loads[order[t]];
       unbias[t] = 1 / at_least(1 - at_most(loads[order[t]], uniform) * variances[t], Real<T>::eps);
+    }
   }
 
   // Finds C registers of column i of the covariance, given the steps before t, and takes it out of `left`.

@@ -25,6 +25,7 @@ template <class T> struct Linear {
   T mean_pivot = 1;            // the geometric mean, if the LLR stage needs it
   Index channel = -1;
   Index version = 0;  // changes whenever the inverse does
+  const Memo memo;
 
   Linear(System<T> &system, Arena &arena, Load rule = {})
       : system(system),
@@ -35,7 +36,14 @@ template <class T> struct Linear {
         load(system.vector(arena)),
         pull(system.vector(arena)),
         precision(system.vector(arena)),
-        scratch(system.vector(arena, 3)) {}
+        scratch(system.vector(arena, 3)),
+        memo(*this, system.job, arena) {}
+
+  template <class Visit> void each_kept(Visit visit) {
+    visit(inverse, system.job.users * system.stride);
+    visit(precision, system.regs);
+    visit(&mean_pivot, 1);
+  }
 
   // Writes the vector's `mean`. With a prior, each vector needs an inverse of its own.
   void estimate(Received<T> &received) {
@@ -65,14 +73,18 @@ template <class T> struct Linear {
 
     // Stand in for the levels by a Gaussian.
     if (job.prior) prior.load(index);
-    const T plain = at_least(T(rule.share) * system.noise * job.axes, T(rule.least));
     for (Index r = 0; r < system.regs; r++) {
-      const V wanted = job.prior ? system.noise / prior.variance[r] : splat(plain);
+      const V plain = at_least(T(rule.share) * system.uniform_load(r), splat(T(rule.least)));
+      const V wanted = job.prior ? system.noise / prior.variance[r] : plain;
       load[r] = at_least(wanted, splat(system.least_load()));
       pull[r] = load[r] * prior.mean[r];
     }
+    memo.once(*this, channel, !job.prior, [&] { solve(); });
+  }
 
-    // Find each entry's precision. The pivots, or an estimate of them, go to `scratch`.
+  // Finds each entry's precision. The pivots, or an estimate of them, go to `scratch`.
+  void solve() {
+    const Job &job = system.job;
     if (inverse_free) {
       approximate_precision();
       for (Index r = 0; r < system.regs; r++) scratch[r] = precision[r] + load[r];

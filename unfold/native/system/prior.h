@@ -8,7 +8,7 @@ template <class T> struct Prior {
   using V = Lanes<T>;
 
   const System<T> &system;
-  V *llr, *logits;     // [bits] and [levels] vectors; zero without a prior
+  V *llr, *logits;     // [bits] and [levels] vectors; without a prior, zero but for barred levels
   V *mean, *variance;  // a user's two entries share their mean variance
 
   Prior(const System<T> &system, Arena &arena)
@@ -16,7 +16,9 @@ template <class T> struct Prior {
         llr(system.vector(arena, system.alphabet.bits)),
         logits(system.vector(arena, system.alphabet.levels)),
         mean(system.vector(arena)),
-        variance(system.vector(arena)) {}
+        variance(system.vector(arena)) {
+    if (logits) memcpy(logits, system.grid.barred, system.alphabet.levels * system.regs * sizeof(V));
+  }
 
   void load(Index index) {
     const Index regs = system.regs;
@@ -25,7 +27,7 @@ template <class T> struct Prior {
       read_prior<levels>(system, index, llr);
 #pragma GCC unroll 1
       for (Index r = 0; r < regs; r++) {
-        level_logits<levels, T>(llr + r, regs, logits + r, regs);
+        level_logits<levels, T>(llr + r, system.grid.barred + r, regs, logits + r, regs);
         const Moments<V> in_margins = prior_moments<levels, T>(logits + r, regs);
         const V own = in_margins.variance * (margin * margin) * system.live[r];
         mean[r] = in_margins.mean * margin * system.live[r];

@@ -30,6 +30,7 @@ template <class T> struct System {
   const Job &job;
   const Alphabet<T> alphabet;
   Channel<T> channel;
+  const Grid<T> &grid;
   const Index regs, stride;
   const Index end, hop;   // the entries with a level are 0, hop, ... up to end; BPSK hops by two
   const Index dimension;  // their number
@@ -42,6 +43,7 @@ template <class T> struct System {
       : job(job),
         alphabet(job),
         channel(job, arena),
+        grid(channel.grid),
         regs(registers<T>(job.users)),
         stride(channel.stride),
         end(2 * job.users),
@@ -56,6 +58,13 @@ template <class T> struct System {
   T *matrix(Arena &arena) const { return arena.take<T>(job.users * stride); }
   T least_load() const { return 2 * dimension * Real<T>::eps; }
   T visible(T noise_var) const { return clip(noise_var * job.axes / 2, least_load(), T(1e12)) / job.axes; }
+
+  // The levels of the entries in register r, and those of entry i in all lanes.
+  INLINE Alphabet<T> alphabet_of(Index r) const { return alphabet.narrowed(grid.levels[r]); }
+  INLINE Alphabet<T> alphabet_at(Index i) const { return alphabet.narrowed(splat(grid.levels_at(i))); }
+
+  // The noise variance over each entry's energy, which is the load of LMMSE.
+  INLINE V uniform_load(Index r) const { return noise * job.axes * grid.gain[r] * grid.gain[r]; }
 
   // The diagonal of a matrix at entry i.
   T on_diagonal(const T *matrix, Index i) const { return matrix[i / 2 * (stride + 2)]; }
@@ -127,7 +136,7 @@ template <class T> struct System {
     if (!rows) return;
     T *const out = static_cast<T *>(rows) + received.index * end;
     const T spoilt = 0 * received.energy;
-    for (Index i = 0; i < end; i++) out[i] = entries<T>(x)[i] + spoilt;
+    for (Index i = 0; i < end; i++) out[i] = entries<T>(x)[i] * grid.gain_at(i) + spoilt;
   }
 };
 

@@ -42,6 +42,7 @@ class ApsmSoft(Unfolded):
     algorithm = "apsm_soft"
     any_modulation = True
     takes_prior = True
+    mixes_modulations = True
     domains: ClassVar[Mapping[str, Domain]] = {
         "mu": Domain(0, 2, closed=False),
         "beta": Domain(0, 100),
@@ -75,6 +76,8 @@ class ApsmSoft(Unfolded):
         self.signal_clip = NON_NEGATIVE.check("signal_clip", signal_clip)
         self.backend = library.resolve(backend)
         self.inverse_free = self.metric == "diagonal"
+        if self.inverse_free:
+            self._refuse_mixing("The soft APSM with no inverse")
         first_loads = torch.tensor(FIRST_LOADS, dtype=torch.float64).flatten()
         self.loads = LearnedArray("loads", loads, first_loads, learn=not self.inverse_free)
         self.readout = LearnedArray("readout", readout, starting_network())
@@ -152,8 +155,7 @@ class ApsmSoft(Unfolded):
         if self.inverse_free:
             metric = Metric.diagonal(problem, self.constellation)
         else:
-            load = (problem.noise * problem.axes).expand_as(problem.diagonal)
-            metric = Metric.loaded(problem, self.constellation, load)
+            metric = Metric.loaded(problem, self.constellation, problem.uniform_load)
         plain = Start.of(metric, self.constellation)
         start = plain if prior is None else Start.of(metric, self.constellation, prior)
         return (

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from unfold.apsm.projections import box
 from unfold.constellation import Constellation
 from unfold.detectors.apsm.soft.metric import Metric, energy, odd_levels
 
@@ -39,7 +40,7 @@ def layer(
     x, n = last.x, metric.noise
     m, e = posterior(x, tau * last.v, constellation, prior)
     # For a user that drowns in noise β becomes one, or z would pass that noise on to the others.
-    z = torch.addcmul(m, (beta - 1) / (1 + n / (4 * energy(constellation))), m - x)
+    z = torch.addcmul(m, (beta - 1) / (1 + n / (4 * energy(constellation, n))), m - x)
     if last.z is not None and last.e is not None:
         z, e = z.lerp(last.z, delta), e.lerp(last.e, epsilon)
     p = torch.baddbmm(metric.origin - z, z, metric.leak)
@@ -48,8 +49,8 @@ def layer(
     moved = torch.addcmul(z, mu * (1 - rho / theta.maximum(rho)), p)
     if last.z is not None:
         moved = torch.addcmul(moved, omega * (s / last.v).clamp_max(2), x - last.z)
-    bound = 2 * constellation.size + 2  # wide, since the noise around the outer levels counts
-    return State(moved.clamp(-bound, bound), phi * n + s, z, e, s, theta)
+    bound = 2 * constellation.sizes(x) + 2  # wide, since the noise around the outer levels counts
+    return State(box(moved, bound), phi * n + s, z, e, s, theta)
 
 
 def posterior(
@@ -61,6 +62,8 @@ def posterior(
     """
     levels = odd_levels(constellation, x)
     logits = gaussian_logits(levels, x / (4 * variance), 1 / (4 * variance))
+    if prior is None and (barred := constellation.barred(x)) is not None:
+        prior = barred.T[:, None, None]
     logits = logits if prior is None else logits + prior / 4
     weights = (logits - logits.amax(0) + 1).relu().square().square()
     mass, first, second = torch.tensordot(torch.stack([levels**0, levels, levels**2]), weights, 1)

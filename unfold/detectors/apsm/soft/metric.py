@@ -71,7 +71,8 @@ class Start:
         In the metric with the load ν/E, and with no prior, that is the LMMSE estimate.
         """
         if prior is None:
-            leaked = energy(constellation) * metric.squares.sum(1, keepdim=True)
+            energies = torch.ones_like(metric.noise) * energy(constellation, metric.noise)
+            leaked = energies @ metric.squares
             return cls(metric.origin, metric.noise + leaked)
         levels = odd_levels(constellation, prior)
         mean, second = torch.tensordot(torch.stack([levels, levels**2]), prior.softmax(0), 1)
@@ -84,9 +85,9 @@ class Start:
         traits = (
             (1 - least_variance(problem, constellation) / self.v).relu(),  # due to interference
             unsure,  # against the spacing of the levels
-            self.v / (self.v + energy(constellation)),  # against their spread
+            self.v / (self.v + energy(constellation, self.v)),  # against their spread
             unsure.mean(-1, keepdim=True),
-            unsure.new_full((), 2 / constellation.size),
+            unsure.new_ones(()) * 2 / constellation.sizes(unsure),
             unsure.new_full((), 8 / (8 + unsure.shape[-1])),
         )
         return torch.stack(torch.broadcast_tensors(*traits), -1)
@@ -98,9 +99,9 @@ def odd_levels(constellation: Constellation, like: Tensor) -> Tensor:
     return torch.arange(1 - size, size, 2, dtype=like.dtype, device=like.device)
 
 
-def energy(constellation: Constellation) -> float:
-    """Return E, the mean square of the levels."""
-    return (constellation.size**2 - 1) / 3
+def energy(constellation: Constellation, like: Tensor | None = None) -> Tensor | float:
+    """Return E, the mean square of the levels; given a `like`, that of each entry's own."""
+    return ((constellation.size if like is None else constellation.sizes(like)) ** 2 - 1) / 3
 
 
 def least_variance(problem: Problem, constellation: Constellation) -> Tensor:

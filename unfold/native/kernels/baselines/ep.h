@@ -24,7 +24,7 @@ template <class T> struct Ep {
   V *load, *pull;         // [size]: each entry's Gaussian factor
   V *mean, *variance;     // [size]
   V *prior, *logits;      // [size, levels], and [the tile's entries, levels]
-  V *x;
+  V *x, *symbols;         // the decisions, on the grid and with the users' gains
 
   Ep(const Job &job, Arena &arena)
       : job(job),
@@ -42,7 +42,13 @@ template <class T> struct Ep {
         variance(arena.take<V>(size)),
         prior(arena.take<V>(size * job.levels)),
         logits(arena.take<V>(tile.size * job.levels)),
-        x(arena.take<V>(tile.size)) {}
+        x(arena.take<V>(tile.size)),
+        symbols(arena.take<V>(tile.size)) {
+    const Grid<T> &grid = channel.grid;
+    for (Index i = 0; prior && grid.mixed && i < used; i++)
+      for (Index l = 0; l < job.levels; l++)
+        prior[i * job.levels + l] = splat(entries<T>(grid.barred + l * out.system.regs)[i]);
+  }
 
   void run(Index index) {
     tile.load(index, channel);
@@ -51,7 +57,8 @@ template <class T> struct Ep {
 
     // The first factors are the prior, made wider.
     for (Index i = 0; i < size; i++) {
-      load[i] = noise * T(job.axes) * FIRST;
+      const T gain = i < used ? channel.grid.gain_at(i * hop) : 1;
+      load[i] = noise * T(job.axes) * FIRST * (gain * gain);
       pull[i] = V{};
     }
     if (job.prior) take_prior(noise);
@@ -240,8 +247,9 @@ template <class T> struct Ep {
         top = at_least(top, logits[i * job.levels + l]);
       }
       x[i] = level + 0 * top;
+      symbols[i] = x[i] * channel.grid.gain_at(i);
     }
-    if (to) tile.write(x, to);
+    if (to) tile.write(symbols, to);
   }
 };
 

@@ -134,11 +134,12 @@ template <class T> struct Tree {
 
   // Scores rank after rank, until a whole rank misses the bound. Returns the ranks that count.
   INLINE Index branch(Index t, Index regs, T &bound) {
-    const Alphabet<T> &alphabet = system.alphabet;
+    const Alphabet<T> alphabet = system.alphabet_at(factor.order[t]);
+    const Index ranks = system.grid.levels_at(factor.order[t]);
     const T spacing = 2 * alphabet.margin;
-    const T edge = alphabet.levels * alphabet.margin;
+    const T edge = ranks * alphabet.margin;
     const T load = factor.load(t);
-    for (Index rank = 0; rank < alphabet.levels; rank++) {
+    for (Index rank = 0; rank < ranks; rank++) {
       V least = splat(T(INFINITY));
       for (Index r = 0; r < regs; r++) {
         if (rank == 0) {
@@ -154,19 +155,20 @@ template <class T> struct Tree {
       if (rank > 1 && !(least_of(least)[0] < bound)) return rank;
       if (rank > 0 && (rank + 1) * count > k) bound = cut<T>(child_cost, (rank + 1) * regs, k);
     }
-    return alphabet.levels;
+    return ranks;
   }
 
   // A prior can favour any level, so all are scored.
   Index branch_with_prior(Index t, Index regs, T &bound) {
     const Index i = factor.order[t];
-    const Index ranks = system.alphabet.levels;
-    for (Index l = 0; l < ranks; l++) {
+    const Index ranks = system.grid.levels_at(i);
+    for (Index rank = 0; rank < ranks; rank++) {
+      const Index l = rank + (system.alphabet.levels - ranks) / 2;
       const T level = system.alphabet.level(l);
       const T away = level - entries<T>(linear.prior.mean)[i];
       const T logit = entries<T>(linear.prior.logits + l * system.regs)[i];
       const T beside = -factor.load(t) * away * away - 2 * system.noise * logit;
-      for (Index r = 0; r < regs; r++) score(t, l * regs + r, r, splat(level), splat(beside));
+      for (Index r = 0; r < regs; r++) score(t, rank * regs + r, r, splat(level), splat(beside));
     }
     if (ranks * count > k) bound = cut<T>(child_cost, ranks * regs, k);
     return ranks;

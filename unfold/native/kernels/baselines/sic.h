@@ -29,7 +29,7 @@ template <class T> struct Sic {
   void decide(Index count) {
     factor.update();
     factor.cancel(in.received, count, decisions, [&](Index t, V centre) ALWAYS_INLINE {
-      return in.system.alphabet.quickly(centre * factor.unbias[t]);
+      return in.system.alphabet_at(factor.order[t]).quickly(centre * factor.unbias[t]);
     });
   }
 

@@ -63,11 +63,12 @@ template <class T> struct Branches {
       const V far = magnitude(decision.error) + system.alphabet.spacing;
       first[t] = decision.node;
       least = at_most(least, decision.node);
-      least_third = at_most(least_third, before + factor.weight[t] * far * far);
+      if (system.grid.levels_at(factor.order[t]) > 2)
+        least_third = at_most(least_third, before + factor.weight[t] * far * far);
       return decision.level;
     });
     open = least;
-    beyond = system.alphabet.levels > 2 ? least_third : splat(Real<T>::huge);
+    beyond = least_third;
   }
 
   // The least metric of a node that has not been tried, in noise variances.
@@ -171,10 +172,10 @@ template <class T> struct Branches {
   // Takes the nearest level, or the second nearest where `leave` is set, and extends the path.
   INLINE Decision decide(Index t, V centre, V leave, Path &path) const {
     // At an outer level, the second nearest lies inwards.
-    const Alphabet<T> &alphabet = system.alphabet;
+    const Alphabet<T> alphabet = system.alphabet_at(factor.order[t]);
     const V point = centre * factor.unbias[t];
     const V nearest = alphabet.quickly(point);
-    const V edge = splat(alphabet.a_max() - alphabet.margin);
+    const V edge = alphabet.outermost() - alphabet.margin;
     const V other =
         clip(point, -edge, edge) < nearest ? nearest - alphabet.spacing : nearest + alphabet.spacing;
     const V node =

@@ -73,12 +73,23 @@ template <class T> struct Whitened {
   Lanes<T> *b;
   T unit = 0;
   Index version = -1;
+  const Memo memo;
 
   Whitened(const Linear<T> &linear, Arena &arena)
-      : system(linear.system), linear(linear), matrix(system.matrix(arena)), b(system.vector(arena)) {}
+      : system(linear.system),
+        linear(linear),
+        matrix(system.matrix(arena)),
+        b(system.vector(arena)),
+        memo(*this, system.job, arena) {}
+
+  template <class Visit> void each_kept(Visit visit) {
+    visit(matrix, system.job.users * system.stride);
+    visit(&unit, 1);
+  }
 
   Quadratic<T> cost(const Received<T> &received) {
-    if (version != linear.version) update();
+    if (version != linear.version) memo.once(*this, linear.channel, !system.job.prior, [&] { update(); });
+    version = linear.version;
     system.times(matrix, received.mean, b);
     return {matrix, b, system.live, system.dot(b, received.mean), unit};
   }
@@ -87,7 +98,6 @@ template <class T> struct Whitened {
   void update() {
     const Job &job = system.job;
     const T shift = T(job.settings.search.load / (job.margin * job.margin)) * 2 * system.noise;
-    version = linear.version;
     system.loaded_inverse(linear.load, shift, matrix);
     unit = 0;
     for (Index j = 0; j < job.users; j++) unit += system.on_diagonal(matrix, 2 * j) * system.noise * job.axes;

@@ -68,7 +68,7 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
 
     // A first candidate that is good enough ends it.
     for (Index r = 0; r < regs; r++)
-      s[r] = in.system.alphabet.quickly(starts[lane * regs + r]) * in.system.live[r];
+      s[r] = in.system.alphabet_of(r).quickly(starts[lane * regs + r]) * in.system.live[r];
     candidates.clear();
     candidates.template examine<USERS>(received, s, [] {});
     if (!settings.least_depth && statistic() <= T(settings.gate)) return 0;
@@ -116,11 +116,10 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
   // The first half of a layer writes z, and q = matrix z.
   template <Index USERS> INLINE void perturb(const Quadratic<T> &quadratic, const T *values) {
     const Index users = USERS ? USERS : job.users;
-    const Alphabet<T> &alphabet = in.system.alphabet;
-    const ApsmStep<T> layer(values, alphabet.margin);
+    const ApsmStep<T> layer(values, in.system.alphabet.margin);
     for (Index r = 0; r < registers<T>(users); r++) {
       const V u = layer.pushed(x[r], previous[r]);
-      z[r] = layer.perturbed(u, alphabet.quickly(u) * in.system.live[r] - u, true);
+      z[r] = layer.perturbed(u, in.system.alphabet_of(r).quickly(u) * in.system.live[r] - u, true);
     }
     product(quadratic.matrix, in.system.stride, z, users, q);
   }
@@ -128,8 +127,7 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
   // The second takes the step, and slices the new iterate into s.
   template <Index USERS> INLINE void step(const Quadratic<T> &quadratic, const T *values) {
     const Index regs = USERS ? registers<T>(USERS) : in.system.regs;
-    const Alphabet<T> &alphabet = in.system.alphabet;
-    const ApsmStep<T> layer(values, alphabet.margin);
+    const ApsmStep<T> layer(values, in.system.alphabet.margin);
 
     // Find the cost, and turn q into the direction.
     V residual = {};
@@ -145,8 +143,9 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
     const V stride =
         layer.mu *
         layer.length(sum_of(residual) + energy, sum_of(norm), splat(quadratic.unit), energy).capped;
-    const V bound = splat(alphabet.a_max());
     for (Index r = 0; r < regs; r++) {
+      const Alphabet<T> alphabet = in.system.alphabet_of(r);
+      const V bound = alphabet.outermost();
       const V next = clip(z[r] - stride * q[r], -bound, bound);
       previous[r] = x[r];
       x[r] = next;

@@ -19,6 +19,7 @@ template <class T> struct SoftApsm {
   SoftTraits<T> users;
   SoftGroup<T> group;
   SoftReadout<T> readout;
+  const Memo memo;
 
   SoftApsm(const Job &job, Arena &arena)
       : job(job),
@@ -30,11 +31,20 @@ template <class T> struct SoftApsm {
         stages{{system, arena}, {system, arena}},
         users(system, arena),
         group(system, arena),
-        readout(users, weights + 2 * (1 + SOFT_TRAITS), arena) {}
+        readout(users, weights + 2 * (1 + SOFT_TRAITS), arena),
+        memo(*this, job, arena) {}
+
+  template <class Visit> void each_kept(Visit visit) {
+    linear.each_kept(visit);
+    for (Index stage = 0; !inverse_free && stage < 2; stage++) stages[stage].each_kept(visit);
+    visit(users.variance, system.regs);
+    visit(users.lost, system.regs);
+    visit(readout.biases, SOFT_HIDDEN * system.regs);
+  }
 
   void run(Index task) {
     const auto [first, last] = system.vectors_of(task);
-    if (system.select(first / job.vectors)) prepare();
+    if (system.select(first / job.vectors)) memo.once(*this, system.adopted, true, [&] { prepare(); });
     for (Index index = first; index < last; index += group.SIZE) {
       group.count = at_most(last - index, group.SIZE);
       receive(index);
@@ -72,7 +82,7 @@ template <class T> struct SoftApsm {
                           2 * job.antennas};
     const T unit = system.channel.scale / system.alphabet.margin;
     conjugate_products(h, y, [&](Index n, Index r, V matched) ALWAYS_INLINE {
-      group.b[n * regs + r] = matched * unit * system.live[r];
+      group.b[n * regs + r] = matched * (unit * system.grid.gain[r] * system.live[r]);
     });
   }
 
@@ -101,8 +111,8 @@ template <class T> struct SoftApsm {
     for (Index n = 0; n < group.count; n++)
 #pragma GCC unroll 1
       for (Index r = 0; r < regs; r++)
-        level_logits<LEVELS, T>(group.llr + n * llrs + r, regs, group.prior + n * regs + r,
-                                group.SIZE * regs);
+        level_logits<LEVELS, T>(group.llr + n * llrs + r, system.grid.barred + r, regs,
+                                group.prior + n * regs + r, group.SIZE * regs);
     group.template take_prior_moments<LEVELS>();
   }
 
@@ -126,8 +136,10 @@ template <class T> struct SoftApsm {
       }
       next_h.advance();
       with_levels(job.levels, [&](auto levels) {
-        if (job.prior) group.template perturb<levels, true>(values, layer == 0);
-        else group.template perturb<levels, false>(values, layer == 0);
+        if (job.prior) group.template perturb<levels, PRIOR>(values, layer == 0);
+        else if (levels > 2 && system.grid.mixed)
+          group.template perturb<levels, OWN_LEVELS>(values, layer == 0);
+        else group.template perturb<levels, NOTHING>(values, layer == 0);
       });
       next_y.advance();
       group.multiply(metric);
@@ -151,7 +163,7 @@ template <class T> struct SoftApsm {
     const Index regs = system.regs;
     for (Index r = 0; r < regs; r++) {
       const V centre = readout.slope[n * regs + r] / readout.curve[n * regs + r];
-      group.p[r] = centre * system.alphabet.margin * system.live[r] + spoilt(n);
+      group.p[r] = centre * system.alphabet.margin * system.grid.gain[r] * system.live[r] + spoilt(n);
     }
     memcpy(static_cast<T *>(job.x) + (index + n) * system.end, group.p, system.end * sizeof(T));
   }

@@ -6,6 +6,9 @@
 
 namespace {
 
+// What is known of the levels beforehand: nothing, which of them each user has, or a decoder's prior too.
+enum Known { NOTHING, OWN_LEVELS, PRIOR };
+
 // The state of up to SIZE vectors on one channel. Each array holds one vector after another.
 template <class T> struct SoftGroup {
   using V = Lanes<T>;
@@ -26,6 +29,7 @@ template <class T> struct SoftGroup {
   V *theta;          // one register for each vector, with Theta in all lanes
   V *llr;            // [SIZE, bits] vectors: the prior, and in the end the result
   V *prior;          // [levels, SIZE] vectors of logits
+  V *levels;         // the grid's, repeated for each vector
 
   SoftGroup(const System<T> &system, Arena &arena)
       : system(system),
@@ -47,7 +51,11 @@ template <class T> struct SoftGroup {
         length(system.vector(arena, SIZE)),
         theta(arena.take<V>(SIZE)),
         llr(system.vector(arena, SIZE * system.alphabet.bits)),
-        prior(system.vector(arena, SIZE * system.alphabet.levels)) {}
+        prior(system.vector(arena, SIZE * system.alphabet.levels)),
+        levels(system.vector(arena, SIZE)) {
+    for (Index n = 0; levels && n < SIZE; n++)
+      memcpy(levels + n * system.regs, system.grid.levels, system.regs * sizeof(V));
+  }
 
   Vectors<T> vectors(const V *array) const { return {entries<T>(array), count, system.regs * WIDTH<T>}; }
   Matrix<T> matrix(const T *data) const { return {data, system.job.users, system.stride, system.regs}; }
@@ -91,7 +99,7 @@ template <class T> struct SoftGroup {
   }
 
   // Writes z = x + beta (m - x) and e, both damped. The first layer has nothing to damp towards.
-  template <Index LEVELS, bool PRIOR> void perturb(const T *values, bool first) {
+  template <Index LEVELS, Known KNOWN> void perturb(const T *values, bool first) {
     const T sharpness = 1 / (4 * values[SOFT_TAU]);
     const T overshoot = values[SOFT_BETA] - 1;
     const T delta = first ? 0 : values[SOFT_DELTA];
@@ -99,7 +107,7 @@ template <class T> struct SoftGroup {
 #pragma GCC unroll 1
     for (Index i = 0; i < count * system.regs; i += B::SIZE) {
       const B point = B::load(x, i);
-      const auto [mean, variance] = posterior<LEVELS, PRIOR>(point, sharpness * B::load(precision, i), i);
+      const auto [mean, variance] = posterior<LEVELS, KNOWN>(point, sharpness * B::load(precision, i), i);
       const B perturbed = mean + overshoot * B::load(reach, i) * (mean - point);
       const B damped = variance + epsilon * (B::load(e, i) - variance);
       const B before = B::load(z, i);
@@ -131,7 +139,6 @@ template <class T> struct SoftGroup {
     const T phi = values[SOFT_PHI];
     const T share = values[SOFT_SHARE];
     const T per_entry = T(1) / system.dimension;
-    const T bound = 2 * system.alphabet.levels + 2;
 
     // The cost of each vector. The dead entries of BPSK and of the padding do not count.
     for (Index n = 0; n < count; n++) theta[n] = V{};
@@ -149,7 +156,8 @@ template <class T> struct SoftGroup {
       const B left = B::load(s, i);
       const B onsager = omega * at_most(left * B::load(precision, i), 2);
       const B moved = B::load(z, i) + B::load(length, i) * B::load(p, i) + onsager * B::load(memory, i);
-      const B next = at_most(at_least(moved, -bound), bound);
+      const B bound = 2 * B::load(levels, i) + 2;
+      const B next = at_most(at_least(moved, 0 - bound), bound);
       next.store(x, i);
       (1 / (phi * B::load(noise, i) + left)).store(precision, i);
       (B::load(average, i) + share * next).store(average, i);
@@ -158,14 +166,20 @@ template <class T> struct SoftGroup {
 
  private:
   // `curve` is a quarter of the Gaussian's precision, since max(1 + t/4, 0)^4 stands for exp(t).
-  template <Index LEVELS, bool PRIOR> INLINE Moments<B> posterior(B point, B curve, Index i) const {
+  template <Index LEVELS, Known KNOWN> INLINE Moments<B> posterior(B point, B curve, Index i) const {
     const B slope = point * curve;
     B logit[LEVELS];
     B top;
     unrolled<LEVELS>([&](auto l) ALWAYS_INLINE {
       const T level = 2 * l + 1 - LEVELS;
-      logit[l] = level * level > 1 ? level * slope - (level * level - 1) / 2 * curve : level * slope;
-      if (PRIOR) logit[l] = logit[l] + B::load(prior + l * SIZE * system.regs, i) * T(0.25);
+      // A level and its opposite share the even part, and with it any bar.
+      const B bar = KNOWN == OWN_LEVELS
+                        ? at_most(B::load(levels, i) * T(-BARRED) + magnitude(level) * T(BARRED), 0)
+                        : B{};
+      if (level * level == 1) logit[l] = level * slope;
+      else if (KNOWN == OWN_LEVELS) logit[l] = level * slope + (bar - (level * level - 1) / 2 * curve);
+      else logit[l] = level * slope - (level * level - 1) / 2 * curve;
+      if (KNOWN == PRIOR) logit[l] = logit[l] + B::load(prior + l * SIZE * system.regs, i) * T(0.25);
       top = l == 0 ? logit[l] : at_least(logit[l], top);
     });
     const auto weight = [&](Index l) ALWAYS_INLINE {

@@ -1,6 +1,8 @@
 // What the soft APSM prepares once for each channel, as in detectors/apsm/soft/metric.py. The unit is
 // the margin. Vectors and matrices are laid out as in solve.h.
 #pragma once
+#include <initializer_list>
+
 #include "simd/functions.h"
 #include "system/products.h"
 #include "system/system.h"
@@ -34,17 +36,36 @@ template <class T> struct SoftMetric {
         most_leak(system.vector(arena)),
         all_leak(system.vector(arena)) {}
 
+  // What the layers read.
+  template <class Visit> void each_kept(Visit visit) {
+    for (T *matrix : {leak, squares}) visit(matrix, system.job.users * system.stride);
+    for (V *vector : {before, beside, noise, precision, reach}) visit(vector, system.regs);
+  }
+
   static T nu(const System<T> &system) {
     return system.noise / (system.alphabet.margin * system.alphabet.margin);
   }
-  static T energy(const System<T> &system) {
-    return T(system.alphabet.levels * system.alphabet.levels - 1) / 3;
+  static V energy(const System<T> &system, Index r) {
+    return (system.grid.levels[r] * system.grid.levels[r] - 1) / 3;
   }
 
   // The error variance of an entry if all others were known.
   static V least_variance(const System<T> &system, Index r) {
     const T tiny = Real<T>::eps * Real<T>::eps;
     return at_most(nu(system) / (system.diagonal[r] + tiny), splat(T(MOST_VARIANCE)));
+  }
+
+  // The variance that B leaks into register r when nothing is known of the other entries.
+  V leaked(Index r) const {
+    if (!system.grid.mixed) return energy(system, r) * all_leak[r];
+    V sum = {};
+    for (Index j = 0; j < system.job.users; j++) {
+      const T levels = system.grid.levels_at(2 * j);
+      sum += reinterpret_cast<const V *>(squares + j * system.stride)[r] * (levels * levels - 1);
+    }
+    // The even lanes have half the sum of both squares.
+    const T of_even[2] = {T(2) / 3, 0};
+    return sum_and_difference(sum * splat_pair(of_even));
   }
 
   // Builds the metric M = (G + diag(load))^-1.
@@ -101,7 +122,7 @@ template <class T> struct SoftMetric {
   INLINE void set_noise(Index r, V n) {
     noise[r] = n;
     precision[r] = 1 / n;
-    reach[r] = 1 / (1 + n / (4 * energy(system)));
+    reach[r] = 1 / (1 + n / (4 * energy(system, r)));
   }
 };
 
@@ -124,7 +145,7 @@ template <class T> struct SoftTraits {
         load(system.vector(arena)) {}
 
   const V *lmmse_load() {
-    for (Index r = 0; r < system.regs; r++) load[r] = splat(system.noise * system.job.axes);
+    for (Index r = 0; r < system.regs; r++) load[r] = system.uniform_load(r);
     return load;
   }
 
@@ -144,17 +165,17 @@ template <class T> struct SoftTraits {
     const Index regs = system.regs;
     V sum = {};
     for (Index r = 0; r < regs; r++) {
-      const V v = metric.noise[r] + Metric::energy(system) * metric.all_leak[r];
+      const V v = metric.noise[r] + metric.leaked(r);
       variance[r] = v;
       lost[r] = at_least(1 - Metric::least_variance(system, r) / v, V{});
       traits[r] = 2 * lost[r] - 1;
       traits[regs + r] = 2 * v / (v + 1) - 1;
-      traits[2 * regs + r] = 2 * v / (v + Metric::energy(system)) - 1;
+      traits[2 * regs + r] = 2 * v / (v + Metric::energy(system, r)) - 1;
       sum += traits[regs + r] * system.live[r];
     }
     for (Index r = 0; r < regs; r++) {
       traits[3 * regs + r] = sum_of(sum) / T(system.dimension);
-      traits[4 * regs + r] = splat(T(4) / system.alphabet.levels - 1);
+      traits[4 * regs + r] = 4 / system.grid.levels[r] - 1;
       traits[5 * regs + r] = splat(T(16) / (8 + system.dimension) - 1);
     }
   }

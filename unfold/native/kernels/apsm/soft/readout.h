@@ -89,6 +89,7 @@ template <class T> struct SoftReadout {
         const T level = 2 * l + 1 - LEVELS;
         logits[l] = level * slope[i] - (level * level - 1) / 2 * curve[i];
         if (system.job.prior) logits[l] += group.prior[l * group.SIZE * regs + i];
+        else if (system.grid.mixed) logits[l] += system.grid.barred[l * regs + r];
       }
       UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
         V &out = group.llr[(n * BITS_OF<LEVELS> + bit) * regs + r];
