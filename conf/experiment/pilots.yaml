@@ -3,5 +3,5 @@
 link: coded
 data: {pilots: 16}
 detectors: [soft, search, ep, kbest, lmmse]
-snr_db: [12, 13, 14]
+snr_db: [13, 14]
 coded: {drops: 100, outer_iterations: 2}

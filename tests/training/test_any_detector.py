@@ -224,5 +224,6 @@ def test_a_quick_run_keeps_the_depth_of_a_users_model(tmp_path):
     (tmp_path / "model").mkdir()
     shutil.copy(ROOT / "conf/model/oampnet.yaml", tmp_path / "model/mine.yaml")
     path = f"hydra.searchpath=[file://{tmp_path}]"
-    run = unfold.train(*SHORT, path, "model=mine", f"run_dir={tmp_path / 'run'}")
+    keys = [*SHORT, path, "model=mine", f"run_dir={tmp_path / 'run'}"]
+    run = unfold.train(*keys, channels=INPUTS[1])
     assert run.detector.layers == read_config(run.folder)["model"]["layers"] == 10

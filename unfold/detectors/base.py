@@ -144,8 +144,8 @@ class Detector(nn.Module, ABC):
         if isinstance(self.constellation, MixedConstellation):
             raise UnfoldError(f"{name} needs one modulation for all users; use {MIXING}.")
 
-    def _is_chaotic(self) -> bool:
-        """Tell whether the estimate's gradient for the inputs grows without bound."""
+    def _is_chaotic(self, *, of_llrs: bool) -> bool:
+        """Tell whether the gradient for the inputs can grow without bound."""
         return False
 
     def _check_gradient(self, call: Inputs, out: Tensor, *, of_llrs: bool) -> None:
@@ -155,8 +155,8 @@ class Detector(nn.Module, ABC):
         what = f"The {'LLRs' if of_llrs else 'estimates'} of {type(self).__name__}"
         if not out.requires_grad and out.numel():
             warn(f"{what} have no gradient for y or h; {USE_SOFT}.")
-        elif not of_llrs and self._is_chaotic():
-            warn(f"{what} are chaotic, so their gradient for y or h is of no use; {USE_SOFT}.")
+        elif self._is_chaotic(of_llrs=of_llrs):
+            warn(f"{what} can be chaotic, with a useless gradient for y or h; {USE_SOFT}.")
 
     def _checked_prior(self, given: Any, shape: tuple[int, ...]) -> Tensor:
         if not self.takes_prior:

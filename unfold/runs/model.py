@@ -12,9 +12,12 @@ from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
+from unfold.evaluation.settings import listed
 from unfold.export.reading import adapted, build, read_schedule, shipped
+from unfold.imports import imported
 from unfold.mixed_constellation import MixedConstellation
 from unfold.resources import resource_folder
+from unfold.runs import folder as folders
 from unfold.runs.config import Config, target
 from unfold.runs.overrides import choice, overrides, recomposed
 from unfold.training.settings import LOSSES
@@ -28,11 +31,28 @@ QUICK_MODELS = (  # `experiment=quick` sets the depth of these, and of no user's
 )
 
 
+def settled(config: Config) -> tuple[Config, Schedule | None]:
+    """Return the config to run, and the schedule to start from if there is one."""
+    if config["resume"]:
+        config = folders.stored_config(config)
+    for name in listed(config["imports"]):
+        imported(name)
+    if config["resume"]:
+        if config["init"]:
+            target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
+        path = Path(config["resume"]) / "start.json"
+        return config, read_schedule(path) if config["init"] else None
+    config, start = with_start(config) if config["init"] else (config, None)
+    if "data.train_drops" in overrides() and "training.generated_drops" not in overrides():
+        config["training"]["generated_drops"] = None
+    return with_own_depth(config), start
+
+
 def with_own_depth(config: Config) -> Config:
     """Give a user's model the depth of its own file, in the place of `experiment=quick`'s."""
     if choice("experiment") != "quick" or {"model.layers", "init"} & overrides().keys():
         return config
-    own = recomposed("train", without=["experiment", *filter(lambda key: "." in key, overrides())])
+    own = recomposed("train", without=[key for key in overrides() if key != "model"])
     layers, quick = own["model"].get("layers"), config["model"]["layers"]
     if choice("model") not in QUICK_MODELS:
         config["model"]["layers"] = layers or quick
@@ -66,6 +86,7 @@ def with_start(config: Config) -> tuple[Config, Schedule]:
     model = {key: _how(x) if isinstance(x, Mapping) else x for key, x in config["model"].items()}
     options = {key: x for key, x in start.options.items() if not isinstance(model.get(key), dict)}
     model |= {"_target_": name, "layers": start.layers, **options}
+    model |= {"cycles": start.cycles} if "cycles" in model else {}
     for stage in ("backprop", "smoothed"):
         if f"training.{stage}.lr" not in given:
             config["training"][stage]["lr"] /= GENTLER

@@ -7,41 +7,28 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from omegaconf import DictConfig
 from pydantic import BeforeValidator, Field
-from torch.nn.parameter import is_lazy
 
-from unfold.channels.source import ChannelSet, Source, caveats_of, title_of
+from unfold.channels.source import title_of
 from unfold.constellation import Constellation
-from unfold.detectors.apsm.soft.detector import ApsmSoft
-from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, warn
-from unfold.evaluation import figures
-from unfold.evaluation.campaign import Campaign
-from unfold.evaluation.lineup import lineup, usual_rivals
-from unfold.evaluation.monte_carlo import UncodedLink
-from unfold.evaluation.report import Report, save
-from unfold.evaluation.results import Results
+from unfold.evaluation.report import Report
 from unfold.evaluation.settings import MonteCarlo, listed
-from unfold.evaluation.team import Team
-from unfold.export.document import to_document
-from unfold.export.reading import build, read_schedule
+from unfold.export.reading import build
 from unfold.export.writing import write_schedule
-from unfold.imports import imported
 from unfold.processes import is_first, launched_machines, launched_outside
+from unfold.runs import closing, model, snr
 from unfold.runs import folder as folders
-from unfold.runs import model, snr
 from unfold.runs.config import (
     Config,
     channel_source,
     checked,
     named_source,
     provenance,
-    target,
 )
 from unfold.runs.overrides import check_experiment, overrides, resolved
+from unfold.runs.stages import check_stages
 from unfold.settings import Seed, Settings
-from unfold.training.learning_curve import learning_curve
-from unfold.training.optimizers import check_optimizer
 from unfold.training.settings import Machines, Training
 
 if TYPE_CHECKING:
@@ -77,14 +64,14 @@ def trained(composed: DictConfig) -> Run | None:
     """Run one job. Of the processes of a launcher, only the first returns it."""
     config = resolved(composed)
     check_experiment(Train, config, "evaluate.py")
-    config, start = _with_model(config)
+    config, start = model.settled(config)
     groups = {key: snr.provisional(config[key]) for key in ("training", "test")}
     settings = checked(Train, config | groups)
     source = channel_source(settings.data)
     detector = model.detector_of(settings.model, settings.modulation, settings.seed, start)
     settings.training.check_size(*source.size(), detector.period)
     detector.check_size(*source.size())
-    _check_stages(config["training"], settings.training, detector)
+    check_stages(config["training"], settings.training, detector)
     settings = checked(Train, config | groups | {"training": snr.provisional(config["training"])})
 
     from unfold.training import fit  # Lightning is slow to import, so bad input is refused first
@@ -127,27 +114,12 @@ def trained(composed: DictConfig) -> Run | None:
         test_drops = source.open("test")  # a fault in them should show before training, not after
         fit.fit(module, data, settings.trainer, folder, texts)
         schedule = fit.export(data, folder, backend)
-        notes = _draw(schedule, *fit.history(folder), settings.training, folder)
+        notes = closing.draw(schedule, *fit.history(folder), settings.training, folder)
         compared = {"learned": schedule, "start" if start else "untrained": start or untrained}
-        results = _test(compared, source, test_drops, settings, notes, folder)
+        results = closing.compare(
+            compared, source, test_drops, settings.test, settings.training, backend, notes, folder
+        )
     return Run(build(schedule, backend), folder, Report(results, folder))
-
-
-def _with_model(config: Config) -> tuple[Config, Schedule | None]:
-    """Return the config to run, and the schedule to start from if there is one."""
-    if config["resume"]:
-        config = folders.stored_config(config)
-    for name in listed(config["imports"]):
-        imported(name)
-    if config["resume"]:
-        if config["init"]:
-            target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
-        path = Path(config["resume"]) / "start.json"
-        return config, read_schedule(path) if config["init"] else None
-    config, start = model.with_start(config) if config["init"] else (config, None)
-    if "data.train_drops" in overrides() and "training.generated_drops" not in overrides():
-        config["training"]["generated_drops"] = None
-    return model.with_own_depth(config), start
 
 
 def _note_machines(config: Config) -> None:
@@ -162,38 +134,6 @@ def _note_machines(config: Config) -> None:
             f"batch; to go on unchanged, start {before}."
         )
     trainer |= machines
-
-
-def _check_stages(training: Config, settings: Training, detector: Unfolded) -> None:
-    """Refuse a stage that cannot run, and leave out the smoothed one where it cannot help."""
-    for name, stage in settings.stages.items():
-        check_optimizer(name, stage)
-    if soft := isinstance(detector, ApsmSoft):
-        if settings.backprop.loss in ("mse", "log_mse"):
-            raise UnfoldError(f"{detector.algorithm} needs training.backprop.loss=bce.")
-        if settings.judge == "auto" and not settings.by_information:
-            training["judge"] = "information"
-    if not settings.smoothed.steps:
-        return
-    own = detector.layer_parameters()
-    weights = sum(
-        x.numel()
-        for name, x in detector.named_parameters()
-        if name not in own and not is_lazy(x) and x.requires_grad
-    )
-    if soft or (settings.by_information and settings.backprop.steps):
-        print("Leaving out the smoothed stage, which counts symbol errors and cannot train LLRs.")
-        training["smoothed"]["steps"] = 0
-    elif not own and not settings.backprop.steps:
-        raise UnfoldError(
-            f"The smoothed stage cannot train the weights of {detector.algorithm}; "
-            "use training=backprop."
-        )
-    elif not own:
-        print("Leaving out the smoothed stage, which cannot train the weights of a network.")
-        training["smoothed"]["steps"] = 0
-    elif weights:
-        print(f"The smoothed stage trains the sequences, and leaves {weights:,} weights alone.")
 
 
 def _mix(settings: Train, detector: Unfolded) -> "list[System]":
@@ -215,42 +155,3 @@ def _mix(settings: Train, detector: Unfolded) -> "list[System]":
         )
         systems.append(System(source, constellation, (low, high)))
     return systems
-
-
-def _draw(
-    schedule: Schedule, history: list[Config], best: int, settings: Training, folder: Path
-) -> list[str]:
-    """Write the plots, and return what the closing table must say of the training."""
-    if history:
-        curve = learning_curve(history, best, settings.by_information)
-        save(curve, folder / "learning_curve.png")
-    if schedule.values:
-        save(figures.schedules({"learned": to_document(schedule)}), folder / "schedules.png")
-    if best:
-        return []
-    return ["No step improved on the start, which was kept; try a lower training.backprop.lr."]
-
-
-def _test(
-    schedules: dict[str, Schedule],
-    source: Source,
-    drops: ChannelSet,
-    settings: Train,
-    notes: list[str],
-    folder: Path,
-) -> Results:
-    schedule, test = schedules["learned"], settings.test
-    names = [*usual_rivals({"learned": schedule}), "ep", "kbest"]
-    if settings.training.by_information:
-        names = ["lmmse", "ep"]
-    elif schedule.weights is None:  # the paper's detector stands for the untrained one
-        schedules.pop("untrained", None)
-    detectors = lineup(schedules, names, schedule.modulation, settings.model.get("backend", "auto"))
-    about = {
-        "title": f"{title_of(source)}, {schedule.modulation}, test drops",
-        "notes": notes + caveats_of(source),
-    }
-    results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})
-    link = UncodedLink(detectors, source, drops, test)
-    Campaign(link, results, folder, Team()).run(test.snr_db)
-    return results

@@ -22,6 +22,7 @@ def check_power(call: Inputs) -> bool:
     if (ratio := ratios[ratios.isfinite()].mean()) > MOST_RATIO and ratios.nanmedian() > 1.4:
         warn(
             f"y has {ratio:.1f} times the power that h and the noise give with symbols of unit "
-            "energy; for symbols of mean energy E (10 for ±1, ±3), pass h · √E."
+            "energy; for symbols of mean energy E (10 for ±1, ±3), pass h · √E, "
+            "or else check noise_var."
         )
     return True

@@ -125,9 +125,7 @@ def export(data: MimoData, folder: Path, backend: str) -> Schedule:
         write_atomically(folder / "best.ckpt", checkpoint_bytes(checkpoint))
     write_schedule(schedule, folder / "schedule.json")
     if "probe" in entries:
-        on_cpu = schedule.provenance["config"].get("trainer", {}).get("accelerator") == "cpu"
-        written = build(read_schedule(folder / "schedule.json"), backend)
-        check_same(written, entries["probe"], data, exact=on_cpu)
+        check_same(build(read_schedule(folder / "schedule.json"), backend), entries["probe"], data)
     return schedule
 
 
@@ -139,11 +137,12 @@ def history(folder: Path) -> tuple[list[dict[str, Any]], int]:
 
 def _calibrated(schedule: Schedule, data: MimoData, backend: str) -> Schedule:
     """LLRs that were trained, or that came with the start, stay unless validation gains."""
-    before = build(schedule, backend)
+    tuned = "start" in schedule.provenance
+    before = build(schedule if tuned else replace(schedule, calibration=None), backend)
     if not isinstance(before, ProblemDetector) or not data.settings.soft.channels:
         return schedule
     fitted = replace(schedule, llr=None, calibration=calibration_for(before, data))
-    if not data.settings.by_information and "start" not in schedule.provenance:
+    if not data.settings.by_information and not tuned:
         return fitted
     old, new = (validate(x, data, by_information=True) for x in (before, build(fitted, backend)))
     return fitted if new.headline() > old.headline() else schedule

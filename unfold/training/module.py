@@ -176,7 +176,7 @@ class Unfolding(LightningModule):
         schedule = replace(self.detector.schedule(), provenance=self.provenance)
         checkpoint["unfold"] = schedule_entries(schedule) | {
             "progress": asdict(self.progress),
-            "probe": probe(self.detector, self.trainer.datamodule, self.device),  # type: ignore[attr-defined]
+            "probe": probe(self.detector, self.trainer.datamodule),  # type: ignore[attr-defined]
         }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:

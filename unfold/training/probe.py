@@ -1,5 +1,6 @@
 """Check that a detector that is rebuilt from its schedule gives what the trained one gave."""
 
+import copy
 import warnings
 
 import torch
@@ -14,18 +15,25 @@ from unfold.training.validation import evaluating
 CHANNELS = 16
 
 
-def probe(detector: Detector, data: MimoData, device: torch.device | str = "cpu") -> Tensor:
-    """Return the estimates for a small batch that is the same throughout a run."""
+def probe(detector: Detector, data: MimoData) -> Tensor:
+    """Return the estimates for a small batch that is the same throughout a run.
+
+    They come from the CPU, since chaos would grow the rounding in which another device differs.
+    """
     batch = data.draw("validation", 1, CHANNELS, data.settings.snr_db).batch
-    with evaluating(detector), warnings.catch_warnings(action="ignore", category=UnfoldWarning):
-        x: Tensor = detector(*(each.to(device) for each in batch[:3]))
-    return x.cpu().nan_to_num()
+    if not all(parameter.is_cpu for parameter in detector.parameters()):
+        detector = copy.deepcopy(detector).cpu()
+    quiet = warnings.catch_warnings(action="ignore", category=UnfoldWarning)
+    with evaluating(detector), quiet, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)  # a detector may draw random numbers
+        x: Tensor = detector(*batch[:3])
+    return x.nan_to_num()
 
 
-def check_same(rebuilt: Detector, expected: Tensor, data: MimoData, *, exact: bool = True) -> None:
-    """Refuse a detector that differs. Another device rounds otherwise, which chaos then grows."""
+def check_same(rebuilt: Detector, expected: Tensor, data: MimoData) -> None:
+    """Refuse a detector that differs on more than a few vectors."""
     close = torch.isclose(probe(rebuilt, data), expected, rtol=1e-3, atol=1e-3).all(-1)
-    if close.float().mean() < (0.9 if exact else 0.2):
+    if close.float().mean() < 0.9:
         raise UnfoldError(
             f"Rebuilt from its schedule, {type(rebuilt).__name__} gives other estimates; keep its "
             f"tensors as parameters or buffers, and {UNLISTED}."

@@ -166,8 +166,8 @@ class Apsm(Unfolded, ProblemDetector):
         tapered, clip = self.variant.tapered or stabilisers.taper, stabilisers.signal_clip
         return replace(self.variant, tapered=tapered, signal_clip=clip, best_every=0)
 
-    def _is_chaotic(self) -> bool:
-        return self.layers > MOST_SMOOTH_LAYERS
+    def _is_chaotic(self, *, of_llrs: bool) -> bool:
+        return not of_llrs and self.layers > MOST_SMOOTH_LAYERS
 
     def _forget_values(self) -> None:
         self._frozen_table = None

@@ -35,3 +35,6 @@ class Lama(GaussianDetector):
             v = load * variance.mean(-1, keepdim=True)
             correlation = problem.b - x @ problem.gram + v / t * correlation
             t = noise + v
+
+    def _is_chaotic(self, *, of_llrs: bool) -> bool:
+        return True  # on correlated channels

@@ -36,7 +36,8 @@ class SionnaDetector(Detector):
         shifts = torch.arange(self._symbol_bits - 1, -1, -1, device=y.device)
         bits = (index[..., None] >> shifts & 1)[..., : self.constellation.bits]
         x = self.constellation.from_bits(bits).to(y.dtype)
-        return x + 0 * (y.sum(-1, keepdim=True) + h.sum((1, 2), keepdim=True))  # NaN in, NaN out
+        inputs = y.sum(-1, keepdim=True) + h.sum((1, 2), keepdim=True)
+        return x + 0 * inputs.detach()  # NaN in, NaN out
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         return self._run(y, h, noise_var, soft=True)[..., : self.constellation.bits]

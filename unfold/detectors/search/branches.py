@@ -54,7 +54,7 @@ class Branches(Start):
         nodes = self.nodes.take_along_dim(at[..., None] // size, 2).scatter(-1, step, True)
         paths, costs, offers, _ = self._descend(nodes)
         later = exists[..., None] & (torch.arange(size, device=at.device) > step)
-        left = self.metrics.flatten(2).scatter(-1, at, torch.inf).view_as(self.metrics)
+        left = self.metrics.flatten(2).scatter_(-1, at, torch.inf).view_as(self.metrics)
         self.metrics = torch.cat([left, offers.masked_fill(~later, torch.inf)], 2)
         self.nodes = torch.cat([self.nodes, nodes], 2)
         self.restarts += exists[..., :1]

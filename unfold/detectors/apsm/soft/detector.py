@@ -190,6 +190,9 @@ class ApsmSoft(Unfolded):
     def _belief(self, problem: Problem, prior: Tensor | None = None) -> Belief:
         return deque(self._beliefs(problem, prior), maxlen=1)[0][1]()
 
+    def _is_chaotic(self, *, of_llrs: bool) -> bool:
+        return self.inverse_free
+
     def _forget_values(self) -> None:
         self._frozen = None
 
