@@ -84,7 +84,7 @@ def slot_table() -> None:
         **{f"`{name}`, float": call(receiver(name), *plain) for name in ("search", "ep", "lmmse")},
     }
     work["`soft`, on the kept channels"].slot.h.data = None
-    times = medians(work, 15)
+    times = medians(work, 31)
     print("| A slot of 273 resource blocks | ms | Of the first |\n|---|---|---|")
     for name, ms in times.items():
         print(f"| {name} | {ms:.1f} | {ms / next(iter(times.values())):.2f} |")
@@ -99,30 +99,35 @@ def frame_table() -> None:
         + "|---" * 5
         + "|"
     )
+
+    def part(on: Receiver, first: int, count: int) -> Work:
+        band, channels = slice(16 * first, 16 * (first + count)), slice(first, first + count)
+        given = y[band], h[channels], noise_var[channels], llr[band]
+        work: Work = call(on, *given, subcarriers_per_channel=16)
+        return work
+
     with ThreadPoolExecutor(1) as helper:
         for name in ("soft", "lmmse"):
-            whole, first, second = (
-                call(
-                    receiver(name),
-                    y[16 * a : 16 * b],
-                    h[a:b],
-                    noise_var[a:b],
-                    llr[16 * a : 16 * b],
-                    subcarriers_per_channel=16,
-                )
-                for a, b in ((0, 75), (0, 38), (38, 75))
-            )
-
-            def both(first: Work = first, second: Work = second) -> None:
-                other = helper.submit(second)
-                first()
-                other.result()
-
-            one, two = milliseconds({"one": whole, "two": both}, 500).values()
+            pair = receiver(name), receiver(name)
+            own, other = ([part(on, first, 3) for first in range(0, 75, 3)] for on in pair)
+            work = {"one": part(pair[0], 0, 75), "two": partial(shared, helper, own, other)}
+            one, two = milliseconds(work, 500).values()
             median, worst = np.percentile(one, [50, 99])
-            cores = f"{math.ceil(median)}; {math.ceil(worst)}"
-            gain = median / np.median(two)
+            cores, gain = f"{math.ceil(median)}; {math.ceil(worst)}", median / np.median(two)
             print(f"| `{name}` | {median:.1f} | {worst:.1f} | {cores} | {gain:.2f}× |")
+
+
+def shared(helper: ThreadPoolExecutor, own: list[Work], other: list[Work]) -> None:
+    """Let two threads, each with its own receiver, take the next part of the band until the end."""
+    numbers = iter(range(len(own)))
+
+    def take(parts: list[Work]) -> None:
+        for number in numbers:
+            parts[number]()
+
+    helping = helper.submit(take, other)
+    take(own)
+    helping.result()
 
 
 def mixed_table() -> None:

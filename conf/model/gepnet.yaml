@@ -3,7 +3,8 @@
 model:
   _target_: unfold.detectors.learned.gepnet.GepNet
   layers: 10
-  damping: {init: 0.7, learn: frozen} # the share of the old natural parameters that is kept
+  damping: {init: 0.7, learn: layer} # the share of the old natural parameters that is kept
+  sharpness: {init: 0.8, learn: layer} # gain of EP's own logits
   bfloat16: false # for the messages, in training; faster on processors that have the type
 
 training:
@@ -11,9 +12,8 @@ training:
   backprop:
     steps: 2000
     channels: 32
-    lr: 0.003
+    lr: 0.005
     loss: unfold.detectors.learned.gepnet.cross_entropy
-    every_layer: true
     clip_norm: 0.3
   smoothed: {steps: 0}
   soft: {channels: 0} # its logits are trained, and need no calibration

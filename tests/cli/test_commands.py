@@ -13,6 +13,7 @@ from commands import ROOT, TINY, Started, read, run
 from hydra import compose, initialize_config_dir
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import parse_experiment_plugin_data
 
 import unfold
 from unfold.cli import evaluate, train
@@ -46,7 +47,13 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     )
     assert learned.Scalars("val_ser/9_dB")[-1].value < untrained.Scalars("val_ser/9_dB")[-1].value
     assert set(learned.Tags()["images"]) == {"schedules", "ser_by_layer"}
-    assert learned.PluginTagToContent("hparams")
+    experiment = learned.PluginTagToContent("hparams")["_hparams_/experiment"]
+    keys = [info.name for info in parse_experiment_plugin_data(experiment).hparam_infos]
+    assert keys[0] == "experiment"  # the overrides come first
+    assert "model.layers" in keys
+    assert len(keys) < 20
+    assert learned.Scalars("val_ser/9_dB")[0].step == 0
+    assert {"learning_curve.png", "schedules.png"} <= {path.name for path in folder.iterdir()}
 
     suggested = shlex.split(
         next(line for line in done.stdout.splitlines() if "evaluate.py" in line)

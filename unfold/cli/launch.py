@@ -27,8 +27,11 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     _show_log_and_catch_sigterm()
     # Hydra adds a line of its own to a failed job's error, which only helps in a sweep.
     task = task if sweep else short_errors()(task)
-    with short_errors(), explained(), one_line_warnings():
-        hydra.main(str(resource_folder("conf")), name, version_base="1.3")(task)()
+    try:
+        with short_errors(), explained(), one_line_warnings():
+            hydra.main(str(resource_folder("conf")), name, version_base="1.3")(task)()
+    finally:  # torchrun signals the processes that are already on their way out
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from unfold.apsm.sequences import Domain, Given
+from unfold.apsm.sequences import POSITIVE, Domain, Given
 from unfold.detectors.base import Output
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.unfolded import Unfolded
@@ -16,6 +16,8 @@ from unfold.system.linear import Linear, gaussian_prior
 from unfold.system.problem import Problem
 
 STATE, WIDE, NARROW, ROUNDS = 8, 64, 32, 2
+FIRST = 0.2  # of the prior's precision, for the first factors
+TAIL = 2  # a logit d below the greatest is put out as TAIL · ln(1 + d / TAIL) below it
 SHARPEST = 1000  # an entry's variance falls to at most this many times below its cavity's
 PAIRS = 2**14  # of entries, whose messages are worked out together; more would leave the cache
 
@@ -24,18 +26,24 @@ class GepNet(Unfolded, ProblemDetector):
     """Real-valued EP, in which a graph network over the entries gives the levels' posterior.
 
     A layer keeps the share `damping` of the old natural parameters. All layers share the weights.
-    Unlike the paper's, the readout is added to EP's own logits, so training starts at EP; and the
-    network sees variances as logarithms. With `bfloat16`, training passes messages in that type.
+    To train in under an hour, it departs from the paper so that it starts as a good EP:
+
+    - the readout scales EP's own logits, beyond each layer's `sharpness`, and adds to them;
+    - the first factors are wider than the prior, as in `Ep`, and the damping may be learned;
+    - the network sees variances as logarithms;
+    - the output's logits get a heavy tail, so that vectors on which EP fails do not rule the loss.
+
+    With `bfloat16`, training passes the messages in that type.
     """
 
     algorithm = "gepnet"
-    domains: ClassVar[dict[str, Domain]] = {"damping": Domain(0, 1)}
+    domains: ClassVar[dict[str, Domain]] = {"damping": Domain(0, 1), "sharpness": POSITIVE}
 
     def __init__(
         self, modulation: str, layers: int, *, bfloat16: bool = False, **sequences: Given
     ) -> None:
         super().__init__(modulation, layers, 1, **sequences)
-        self.graph = Graph(self.constellation.size, bfloat16)
+        self.graph = Graph(self.constellation.size + 1, bfloat16)
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return deque(self.iterate(problem), maxlen=1)[0]
@@ -57,16 +65,18 @@ class GepNet(Unfolded, ProblemDetector):
         size = 4 * shared.b.numel() * shared.b.shape[-1] * shared.b.element_size()
         check_memory("GEPNet's matrices", size, "Use a smaller batch.")
         problem, levels = shared.apart(), self.constellation.levels(shared.b)
-        load, pull = gaussian_prior(problem)
+        load, pull = (FIRST * each for each in gaussian_prior(problem))
         state, memory = self.graph.start(problem), None
-        for (damping,) in self.table(problem.b):
+        for damping, sharpness in self.table(problem.b):
             linear = Linear.of(problem, (load := problem.resolvable(load), pull))
             change, state, memory = self.graph(linear, state, memory)
-            logits = linear.logits(self.constellation) + change
+            gain = sharpness * change[..., -1:].clamp(-4, 4).exp()
+            logits = gain * _below_top(linear.logits(self.constellation)) + change[..., :-1]
             p = logits.softmax(-1)
             mean = p @ levels
             x = levels[logits.argmax(-1)] + (mean - mean.detach())
-            yield x.view_as(shared.b), logits.view(*shared.b.shape, -1)
+            tailed = -TAIL * (_below_top(logits) / -TAIL).log1p()
+            yield x.view_as(shared.b), tailed.view(*shared.b.shape, -1)
             variance = (p * (levels - mean[..., None]).square()).sum(-1).clamp_min(1e-9)
             total = (problem.noise / variance).minimum(SHARPEST * linear.precision)
             step = (1 - damping) * (total > linear.precision)  # no negative variances
@@ -77,7 +87,7 @@ class GepNet(Unfolded, ProblemDetector):
 class Graph(nn.Module):
     """The network: a state for each real entry, and a message for each ordered pair of them."""
 
-    def __init__(self, levels: int, bfloat16: bool) -> None:
+    def __init__(self, outputs: int, bfloat16: bool) -> None:
         super().__init__()
         self.low_precision = bfloat16
         self.first = nn.Linear(3, STATE)
@@ -85,7 +95,7 @@ class Graph(nn.Module):
         self.message = _after_wide(STATE).append(nn.ReLU(inplace=True))
         self.memory = nn.GRUCell(STATE + 2, WIDE)
         self.update = nn.Linear(WIDE, STATE)
-        self.readout = nn.Sequential(nn.Linear(STATE, WIDE), *_after_wide(levels))
+        self.readout = nn.Sequential(nn.Linear(STATE, WIDE), *_after_wide(outputs))
         for parameter in self.readout[-1].parameters():
             nn.init.zeros_(parameter)
 
@@ -97,7 +107,7 @@ class Graph(nn.Module):
     def forward(
         self, linear: Linear, state: Tensor, memory: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Return what is added to the logits, the new states, and the GRU's memory."""
+        """Return the readout, the new states, and the GRU's memory."""
         problem, precision = linear.problem, linear.precision.clamp_min(1e-6)
         mean = (linear.evidence / precision).clamp(-3, 3)
         cavity = self._stacked(2 * mean, _log(problem.noise / precision))
@@ -108,7 +118,7 @@ class Graph(nn.Module):
             received = torch.cat([self._received(*part) for part in parts])
             memory = self.memory(torch.cat([received, cavity], -1).flatten(0, 1), memory)
             state = self.update(memory).view_as(state)
-        return 3 * self.readout(state)[:, None].to(mean), state, memory
+        return 2 * self.readout(state)[:, None].to(mean), state, memory
 
     def _received(self, state: Tensor, edges: Tensor, noise: Tensor) -> Tensor:
         """Sum each entry's messages. Their first layer is linear, so it is taken in its parts."""
@@ -144,6 +154,10 @@ def _after_wide(outputs: int) -> nn.Sequential:
         nn.ReLU(inplace=True),
         nn.Linear(NARROW, outputs),
     )
+
+
+def _below_top(logits: Tensor) -> Tensor:
+    return logits - logits.amax(-1, keepdim=True)
 
 
 def _log(variance: Tensor) -> Tensor:

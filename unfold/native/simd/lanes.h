@@ -107,6 +107,12 @@ INLINE Lanes<float> at_least(Lanes<float> x, Lanes<float> bound) {
 template <class V> INLINE V clip(V x, V low, V high) { return at_most(at_least(x, low), high); }
 template <class V> INLINE V magnitude(V x) { return at_least(x, -x); }
 
+// Turns x over where `other` is negative.
+template <class V> INLINE V signed_as(V x, V other) {
+  using Bits = decltype(x < x);
+  return (V)((Bits)x ^ ((Bits)other & (Bits)(-V{})));
+}
+
 // To the nearest whole number, ties to even. Adding a large number drops the fraction.
 template <class V> INLINE V rounded(V x) {
 #if VECTOR_BYTES == 32 && defined(__AVX2__)

@@ -123,6 +123,7 @@ template <class T> struct SoftApsm {
     const Index new_h = coming && after % job.vectors == 0;
     const Index llrs = system.dimension * system.alphabet.bits;
     Prefetch<T> next_h(job.h, job.antennas * system.end, after / job.vectors, new_h, job.layers);
+    Prefetch<char> next_record(job.records, job.record_pitch, after / job.vectors, new_h, job.layers);
     Prefetch<T> next_y(job.y, 2 * job.antennas, after, coming, job.layers);
     Prefetch<T> next_prior(job.prior, llrs, after, coming, job.layers);
     Prefetch<T> output(job.llr, llrs, index, group.count, job.layers);
@@ -143,6 +144,7 @@ template <class T> struct SoftApsm {
       });
       next_y.advance();
       group.multiply(metric);
+      next_record.advance();
       next_prior.advance();
       output.advance();
       group.step(metric, values, layer == 0);

@@ -167,6 +167,7 @@ template <class T> struct SoftGroup {
  private:
   // `curve` is a quarter of the Gaussian's precision, since max(1 + t/4, 0)^4 stands for exp(t).
   template <Index LEVELS, Known KNOWN> INLINE Moments<B> posterior(B point, B curve, Index i) const {
+    if constexpr (LEVELS == 4 && KNOWN == NOTHING) return posterior_of_four(point, curve);
     const B slope = point * curve;
     B logit[LEVELS];
     B top;
@@ -201,6 +202,34 @@ template <class T> struct SoftGroup {
     const B reciprocal = 1 / mass;
     const B mean = first * reciprocal;
     return {mean, at_least(second * reciprocal - mean * mean, 0)};
+  }
+
+  // The same for 16-QAM with no prior, in fewer steps.
+  static INLINE Moments<B> posterior_of_four(B point, B curve) {
+    // Mirror the point to the positive side, where the likeliest level is 1 or 3.
+    const B size = point.each([](V x, Index) ALWAYS_INLINE { return signed_as(x, x); });
+    const B twice = 2 * curve;
+    const B apart = size * twice;
+    const B outwards = apart - 2 * twice;
+
+    // A base is a level's logit less the greatest, plus one.
+    const B inner = 1 - at_least(outwards, 0);
+    const B outer = inner + outwards;
+    const auto weight = [](B base) ALWAYS_INLINE {
+      const B square = at_least(base, 0) * at_least(base, 0);
+      return square * square;
+    };
+    const B plus_one = weight(inner);
+    const B plus_three = weight(outer);
+    const B minus_one = weight(inner - apart);
+    const B minus_three = weight(outer - 3 * apart);
+
+    // Take the moments, and mirror the mean back.
+    const B outers = plus_three + minus_three;
+    const B reciprocal = 1 / (plus_one + minus_one + outers);
+    const B mean = (plus_one - minus_one + 3 * (plus_three - minus_three)) * reciprocal;
+    const B variance = at_least(1 + 8 * outers * reciprocal - mean * mean, 0);
+    return {mean.each([&](V x, Index n) ALWAYS_INLINE { return signed_as(x, point.part[n]); }), variance};
   }
 };
 
