@@ -110,7 +110,8 @@ def frame_table() -> None:
         for name in ("soft", "lmmse"):
             pair = receiver(name), receiver(name)
             own, other = ([part(on, first, 3) for first in range(0, 75, 3)] for on in pair)
-            work = {"one": part(pair[0], 0, 75), "two": partial(shared, helper, own, other)}
+            both: Work = partial(shared, helper, own, other)
+            work = {"one": part(pair[0], 0, 75), "two": both}
             one, two = milliseconds(work, 500).values()
             median, worst = np.percentile(one, [50, 99])
             cores, gain = f"{math.ceil(median)}; {math.ceil(worst)}", median / np.median(two)

@@ -43,7 +43,7 @@ static void transmit(int f) {
   float gains[K][N][2];
   for (int k = 0; k < K; k++)
     for (int i = 0; i < 2 * N; i++) {
-      gains[k][i / 2][i % 2] = gaussian(0.5f / N);
+      gains[k][i / 2][i % 2] = gaussian(0.5f / (float)N);
       h[k][i / 2][f][i % 2] = bfloat16(gains[k][i / 2][i % 2]);
     }
 
