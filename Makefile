@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
-.PHONY: train test lint pytest bench lib install sanitize test-installed setup
+.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed setup
 
 train: setup  ## the main job; pass overrides as ARGS="model=apsm_plus"
 	$(BIN)/python train.py $(ARGS)
@@ -16,7 +16,10 @@ lint: setup
 	$(BIN)/mypy
 
 pytest: setup
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: setup
+	$(BIN)/pytest -q -n 2 -m slow
 
 bench: setup
 	$(BIN)/python benchmarks/soft.py

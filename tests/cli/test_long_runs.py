@@ -61,6 +61,7 @@ def test_a_run_stopped_by_each_signal_in_each_stage_ends_as_an_unbroken_one(tmp_
     assert (folder / "schedule.json").read_text() == (tmp_path / "whole/schedule.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_sweep_under_ddp_has_one_folder_a_job_and_ranks_that_agree(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
     spy = "model._target_=rank_spy.RankSpy"
@@ -85,6 +86,7 @@ def test_a_sweep_under_ddp_has_one_folder_a_job_and_ranks_that_agree(tmp_path, m
         assert (data != other_data, parameters == other_parameters) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_ddp_run_stops_on_sigterm_and_resumes_to_the_same_schedule(tmp_path):
     steps = ["training.backprop.steps=50", "training.smoothed.steps=50"]
     arguments, folder = [*TINY, *steps, "trainer=ddp"], tmp_path / "broken"
@@ -96,6 +98,7 @@ def test_a_ddp_run_stops_on_sigterm_and_resumes_to_the_same_schedule(tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["torchrun", "srun"])
+@pytest.mark.slow
 def test_a_launcher_sets_the_number_of_processes(launcher, tmp_path, monkeypatch):
     """srun is only imitated, by its variables. Both stay on the loopback address."""
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
@@ -122,6 +125,7 @@ def test_a_launcher_sets_the_number_of_processes(launcher, tmp_path, monkeypatch
     assert read_config(tmp_path / "run")["trainer"]["devices"] == 2  # for a resume without it
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_through_submitit(tmp_path):
     run(
         "train",

@@ -1,5 +1,6 @@
 """GEPNet against plain EP, and the symmetry of its graph."""
 
+import pytest
 import torch
 from problems import problem, ser
 
@@ -24,6 +25,7 @@ def test_the_order_of_the_users_does_not_matter():
     torch.testing.assert_close(llr, expected, rtol=1e-2, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_shipped_weights_beat_ep_on_their_system():
     data = problem(b=2000, v=1, n=8, k=8, snr_db=18, double=False)
     assert ser(unfold.load(NAME), *data) < 0.97 * ser(unfold.detector("ep"), *data)

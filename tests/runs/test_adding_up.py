@@ -146,7 +146,10 @@ def test_a_stored_evaluation_resumes_and_extends(version, tmp_path):
 
 @pytest.mark.parametrize(
     ("launcher", "keys"),
-    [("torchrun", CODED), ("srun", ["max_vectors=40500", "target_errors=9000"])],
+    [
+        pytest.param("torchrun", CODED, marks=pytest.mark.slow),
+        ("srun", ["max_vectors=40500", "target_errors=9000"]),
+    ],
 )
 def test_two_processes_count_what_one_counts(launcher, keys, tmp_path):
     """srun is only imitated, by its variables. Both stay on the loopback address."""

@@ -231,6 +231,7 @@ def test_a_second_outer_iteration_loses_fewer_blocks():
     ]
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path):
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
