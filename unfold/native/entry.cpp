@@ -9,7 +9,7 @@
 #include "kernels/baselines/ml.h"
 #include "kernels/baselines/sic.h"
 #include "kernels/search/walk.h"
-#include "runtime/precision.h"
+#include "runtime/second_pass.h"
 #include "runtime/threads.h"
 
 extern "C" int64_t ENTRY(const Job *job);
@@ -37,15 +37,35 @@ template <class T> Index run(const Job &job) {
   }
 }
 
-// Runs a job in float32, and then its strained channels in double precision. Training, and a trace of
-// the layers, stay as they are.
+// Training, and a trace of the layers, get no second pass.
+bool is_single_pass(const Job &job) {
+  return job.trace || (job.kernel == APSM && (job.settings.apsm.x_grad || job.settings.apsm.members > 1));
+}
+
+Index run_in_double(const Job &job) { return ENTRY(&job); }
+
+// Runs a job in float32, and then its strained channels in double precision.
 Index run_carefully(const Job &job) {
-  using Second = Promotion<ENTRY>;
+  using Promotion = SecondPass<float, double, run_in_double>;
   const Index missing = run<float>(job);
-  if (missing) return at_least(missing, Pool<Second>::bytes_for(job, 1));
-  const bool training = job.kernel == APSM && (job.settings.apsm.x_grad || job.settings.apsm.members > 1);
-  if (training || job.trace || !any_strained(job.watch)) return 0;
-  return run_tasks<Second>(job);
+  if (missing) return at_least(missing, Pool<Promotion>::bytes_for(job, 1));
+  return is_single_pass(job) || !any_strained(job.watch) ? 0 : run_tasks<Promotion>(job);
+}
+
+// Runs a job, and then the channels with idle users without them. They make no difference to LMMSE.
+template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &job) {
+  using Compaction = SecondPass<T, T, RUN>;
+  if (is_single_pass(job) || job.logits || job.kernel == LMMSE) return RUN(job);
+
+  // If every channel has idle users, the first pass would be in vain.
+  bool all = job.h;
+  for (Index channel = 0; all && channel < job.channels; channel++) {
+    const Index active = active_users<T>(job, channel);
+    all = active && active < job.users;
+  }
+  const Index missing = all ? 0 : RUN(job);
+  if (missing) return at_least(missing, Pool<Compaction>::bytes_for(job, 1));
+  return all || any_idle(job.watch) ? run_tasks<Compaction>(job) : 0;
 }
 
 // Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
@@ -64,9 +84,10 @@ extern "C" int64_t ENTRY(const Job *given) {
   Job job = *given;
   if (!job.watch) job.watch = &unwatched;
 #ifdef __AVX512F__
-  return suits_avx2(job) ? unfold_avx2(&job) : run_carefully(job);
+  return suits_avx2(job) ? unfold_avx2(&job) : run_active_users<float, run_carefully>(job);
 #else
-  return job.is_double ? run<double>(job) : run_carefully(job);
+  if (job.is_double) return run_active_users<double, run<double>>(job);
+  return run_active_users<float, run_carefully>(job);
 #endif
 }
 

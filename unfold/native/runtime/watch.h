@@ -1,4 +1,4 @@
-// What the threads of one call share: whether to give up, and which channels need double precision.
+// What the threads of one call share: whether to give up, and which channels need a second pass.
 #pragma once
 #include <pthread.h>
 #include <stdint.h>
@@ -10,6 +10,7 @@ struct Watch {
   pthread_t caller;
   double next_poll;
   bool given_up;
+  bool idle;  // a channel has a column of zeros
 
   // Channel n needs double precision only if bit n is set, modulo the number of bits.
   uint64_t strained[64];
@@ -38,6 +39,9 @@ inline bool interrupted(Watch *watch) {
   }
   return __atomic_load_n(&watch->given_up, __ATOMIC_RELAXED);
 }
+
+inline void mark_idle(Watch *watch) { __atomic_store_n(&watch->idle, true, __ATOMIC_RELAXED); }
+inline bool any_idle(const Watch *watch) { return __atomic_load_n(&watch->idle, __ATOMIC_RELAXED); }
 
 inline void mark_strained(Watch *watch, int64_t channel) {
   __atomic_fetch_or(watch->strained + channel / 64 % 64, uint64_t(1) << channel % 64, __ATOMIC_RELAXED);

@@ -64,6 +64,8 @@ template <class T> struct Channel {
     }
     memo.once(*this, channel, true, [&] { form_gram(); });
     if (strained) mark_strained(job.watch, channel);
+    for (Index j = 0; j < job.users; j++)
+      if (gram[j * (stride + 2)] == 0) mark_idle(job.watch);
     return true;
   }
 
