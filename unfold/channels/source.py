@@ -1,10 +1,13 @@
 """What every source of channels offers: sets of drops that never overlap."""
 
+import hashlib
 import inspect
+import os
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -17,6 +20,7 @@ from unfold.settings import Settings
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 MOST_MEASURED = 20_000  # matrices, for their mean power
+Stamp = tuple[Path, int, int]
 Indices = NDArray[np.int64]
 Matrices = NDArray[np.complexfloating]
 Antennas = Annotated[int, Field(ge=1, le=MAX_ANTENNAS)]
@@ -73,29 +77,41 @@ class Source(Settings):
     def open(self, split: Split) -> ChannelSet:
         """Return the drops of one split."""
 
-    def __getattr__(self, attribute: str) -> Any:
-        """Offer `name()`, `title()` and `caveats()`. As methods they would collide with fields."""
-        if attribute in ("name", "title", "caveats"):
-            return partial(
-                {"name": name_of, "title": title_of, "caveats": caveats_of}[attribute], self
-            )
-        return super().__getattr__(attribute)  # type: ignore[misc]
-
     def model_name(self) -> str:
         """Return the channel model in a few words, for the title of a table or a figure."""
         return type(self).__name__
 
     def mean_energy(self) -> float:
         """Return the mean of ‖H‖² as the matrices are read; by default, over the test drops."""
-        return _measured_energy(self)
+        return _measured_energy(self, self.channel_digest())
 
     def model_caveats(self) -> list[str]:
         """Return what a reader of results on these channels must be told."""
         return []
 
+    def channel_digest(self) -> str | None:
+        """Return a digest of what the keys do not tell: by default, of the files that they name."""
+        paths = [Path(x) for _, x in self if isinstance(x, str | Path) and os.path.isfile(x)]  # noqa: PTH113
+        return _digest_of_files(tuple(map(stamp, paths))) if paths else None
+
+
+def stamp(path: Path) -> Stamp:
+    """Return the path with what changes when the file does, even if a copy keeps its time."""
+    status = path.stat()
+    return path, status.st_size, hash((status.st_mtime_ns, status.st_ctime_ns, status.st_ino))
+
 
 @lru_cache(maxsize=16)
-def _measured_energy(source: Source) -> float:
+def _digest_of_files(files: tuple[Stamp, ...]) -> str:
+    total = hashlib.sha256()
+    for path, _, _ in files:
+        with path.open("rb") as file:
+            total.update(hashlib.file_digest(file, "sha256").digest())
+    return total.hexdigest()
+
+
+@lru_cache(maxsize=16)
+def _measured_energy(source: Source, digest: str | None) -> float:
     channels = source.open("test")
     count, total = min(len(channels), MOST_MEASURED), 0.0
     for start in range(0, count, 100):
@@ -116,7 +132,11 @@ def name_of(source: Source) -> str:
 
 
 def title_of(source: Source) -> str:
-    """Return the name, the size, and whatever is done to the matrices."""
+    """Return the name, the size, and whatever is done to the matrices; or its own `title()`."""
+    return str(_own(source, "title") or _usual_title(source))
+
+
+def _usual_title(source: Source) -> str:
     error_db = source.estimation_error_db
     parts = [
         name_of(source),
@@ -127,14 +147,33 @@ def title_of(source: Source) -> str:
         "fixed noise" if source.noise == "fixed" else "",
         f"{source.pilots} pilots" if pilots_of(source) else "",
     ]
-    return str(_own(source, "title") or ", ".join(filter(None, parts)))
+    return ", ".join(filter(None, parts))
 
 
 def caveats_of(source: Source) -> list[str]:
     """Return what the source's `caveats()` gives if it has one, and else its `model_caveats`."""
-    return list(_own(source, "caveats") or source.model_caveats())
+    own = _own(source, "caveats")
+    return list(source.model_caveats() if own is None else own)
 
 
 def _own(source: Source, name: str) -> Any:
     method = getattr(type(source), name, None)
     return method(source) if callable(method) else None
+
+
+class _Method:
+    """A method that only instances show. Pydantic would take a plain one for a field's default."""
+
+    def __init__(self, function: Callable[[Source], Any]) -> None:
+        self.function = function
+
+    def __get__(self, source: Source | None, kind: type) -> Any:
+        if source is None:
+            raise AttributeError
+        return partial(self.function, source)
+
+
+# A subclass may write these, and call them through `super()`, or have fields of their names.
+Source.name = _Method(lambda source: source.model_name())  # type: ignore[attr-defined]
+Source.title = _Method(_usual_title)  # type: ignore[attr-defined]
+Source.caveats = _Method(lambda source: source.model_caveats())  # type: ignore[attr-defined]

@@ -161,3 +161,17 @@ def test_pickles_are_refused_and_never_run(name, tmp_path):
     with pytest.raises(UnfoldError):
         files(path).size()
     assert not trap.path.exists()
+
+
+@pytest.mark.parametrize("name", ["h.h5", "h.mat"])
+def test_entries_that_numpy_or_unicode_cannot_hold_do_not_hide_the_channels(name, tmp_path):
+    h = np.random.default_rng(0).normal(size=(10, 4, 4)).view(complex)
+    with h5py.File(tmp_path / name, "w") as file:
+        file["H"] = h.T if name.endswith(".mat") else h
+        file["température".encode("latin-1")] = np.arange(3)
+        file.create_group("gé".encode("latin-1"))["é".encode("latin-1")] = np.arange(3)
+        three_bytes = h5py.h5t.STD_I32LE.copy()
+        three_bytes.set_size(3)
+        h5py.h5d.create(file.id, b"audio", three_bytes, h5py.h5s.create_simple((5,)))
+    survey = Files(path=str(tmp_path / name), axes=("drop", "antenna", "user")).survey()
+    np.testing.assert_array_equal(survey.sample(range(10), 10), h)

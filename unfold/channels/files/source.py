@@ -61,6 +61,9 @@ class Files(Source):
         found = self.survey()
         return [*found.doubts, *([SHARED] if self.share_drops else self._overlap(found))]
 
+    def channel_digest(self) -> str:
+        return self.survey().digest
+
     def splits_users(self) -> bool:
         """Tell whether there is one pool and no drops, so that the splits divide the users."""
         return bool(self.pick_users) and self.survey().starts[-1] == 1

@@ -1,6 +1,7 @@
 """Which file holds which drops, and how each is read."""
 
 import glob
+import hashlib
 import itertools
 import logging
 import math
@@ -8,7 +9,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -21,11 +22,10 @@ from unfold.channels.files.layout import Layout
 from unfold.channels.files.readings import reading
 from unfold.channels.files.sizes import Sizes
 from unfold.channels.files.stored_array import reversed_axes
-from unfold.channels.source import Indices
+from unfold.channels.source import Indices, Stamp, stamp
 from unfold.errors import MAX_ANTENNAS, MAX_USERS, UnfoldError, whole_number
 
 OPEN_FILES = 4  # each may hold an unpacked array
-Stamp = tuple[Path, int, int]
 Block = NDArray[np.complex128]
 log = logging.getLogger(__name__)
 
@@ -78,6 +78,14 @@ class Survey:
         chosen = np.linspace(drops.start, drops.stop - 1, count).round().astype(np.int64)
         return self.pick(chosen, np.arange(count) * 7919 % self.drop_shape[0])
 
+    @cached_property
+    def digest(self) -> str:
+        """That of all matrices, whatever else the files hold."""
+        total = hashlib.sha256(str(self.drop_shape).encode())
+        for *_, block in self.parts(range(self.starts[-1]), 2**26):
+            total.update(np.ascontiguousarray(block).data)
+        return total.hexdigest()
+
     def _read(self, file: int, drops: slice, within: int | None) -> Block:
         with naming(self.files[file][0]):
             return _open(self.request, self.files[file])[1].read(drops, within)
@@ -97,7 +105,7 @@ def stamps(pattern: str) -> tuple[Stamp, ...]:
             f"No file matches {pattern}; set data.path to a file or a glob such as 'drops/*.mat'."
         )
     flush_open_files(paths)
-    return tuple((path, path.stat().st_size, path.stat().st_mtime_ns) for path in paths)
+    return tuple(map(stamp, paths))
 
 
 @lru_cache(maxsize=4)

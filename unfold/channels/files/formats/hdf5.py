@@ -45,13 +45,25 @@ def flush_open_files(paths: Sequence[Path]) -> None:
 
 def _members(group: Any) -> Iterator[tuple[str, Any]]:
     """Links to elsewhere are not followed, and MATLAB's store of cell entries is left out."""
-    for name in group:
-        if name[0] != "#" and isinstance(group.get(name, getlink=True), h5py.HardLink):
-            yield name, group[name]
+    for key in group.id:  # as bytes, since h5py's own look-ups fail on a name that is not UTF-8
+        if key[:1] != b"#" and group.id.links.get_info(key).type == h5py.h5l.TYPE_HARD:
+            try:
+                name = key.decode()
+            except UnicodeDecodeError:
+                name = key.decode("latin-1")
+            yield name, group[key]
+
+
+def _dtype(item: Any) -> Any:
+    """Return the type of a dataset, unless NumPy has none like it, as for 24-bit integers."""
+    try:
+        return item.dtype if isinstance(item, h5py.Dataset) else None
+    except (TypeError, ValueError):
+        return None
 
 
 def _array(item: Any, writer: str) -> Node:
-    if not isinstance(item, h5py.Dataset) or not item.shape or not is_numeric(item.dtype):
+    if _dtype(item) is None or not item.shape or not is_numeric(item.dtype):
         return None
     variable = of_array(item.shape, item.dtype, lambda: item, plain_hdf5=not writer, writer=writer)
     return reversed_axes(variable) if writer else variable
@@ -77,7 +89,7 @@ def _matlab(item: Any, depth: int, budget: Budget) -> Node:
         if "MATLAB_sparse" in item.attrs:
             return None
         return {name: _matlab(field, depth + 1, budget) for name, field in _members(item)}
-    if not isinstance(item, h5py.Dataset) or "MATLAB_empty" in item.attrs:
+    if _dtype(item) is None or "MATLAB_empty" in item.attrs:
         return None
     if h5py.check_ref_dtype(item.dtype):  # a cell, or a field of a struct array
         budget.spend(item.size, depth)
