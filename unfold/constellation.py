@@ -2,7 +2,7 @@
 
 A square constellation is one set of equally spaced levels on each real axis, so everything here
 works on real entries. A complex vector of K symbols is the real vector [Re; Im] of 2K entries;
-for BPSK it is the K real parts alone.
+for BPSK it is the K real parts alone. BPSK is 1 − 2b, on the real axis, unlike that of TS 38.211.
 """
 
 import math
@@ -15,6 +15,7 @@ from torch import Tensor
 from unfold.errors import UnfoldError
 
 BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
+REAL_BPSK = "our bpsk is 1 − 2b; for 3GPP's, (1 + j)(1 − 2b)/√2, pass h · (1 + j)/√2."
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Constellation:
         text = re.sub(r"[\s_-]", "", str(self.name).lower())
         name = re.sub(r"^qam(\d+)$", r"\1qam", text)
         name = {"4qam": "qpsk", "4psk": "qpsk", "2psk": "bpsk"}.get(name, name)
+        if name != "bpsk" and "bpsk" in name:
+            raise UnfoldError(f"Unknown modulation {self.name!r}. Use bpsk: {REAL_BPSK}")
         if name not in BITS_PER_SYMBOL and "psk" in name:
             raise UnfoldError(
                 f"Unknown modulation {self.name!r}. PSK is not supported: the detectors decide the "

@@ -1,6 +1,7 @@
 """Channels far from the usual ones: similar users, unequal powers, few antennas, high SNR."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -106,3 +107,41 @@ def test_search_warns_of_too_few_antennas_and_of_a_noise_var_that_is_too_high():
     y, h, noise_var, _ = problem(b=20, v=4, n=32, k=8)
     with pytest.warns(UnfoldWarning, match="below noise_var"):
         build("search")(y, h, 10 * noise_var)
+
+
+@pytest.mark.parametrize("as_matrix", [False, True])
+@pytest.mark.parametrize("name", ["lmmse", "soft", "kbest"])
+def test_an_antenna_with_an_infinite_variance_is_left_out(name, as_matrix):
+    y, h, noise_var, _ = problem()
+    variances = noise_var[:, None] * torch.linspace(1, 3, 12)
+    cov = (
+        (variances.diag_embed() + 0.3 * noise_var[:, None, None]).to(h) if as_matrix else variances
+    )
+    expected = build(name).llr(
+        y[..., 1:], h[:, 1:], noise_cov=cov[:, 1:, 1:] if as_matrix else cov[:, 1:]
+    )
+    y[..., 0] = h[:, 0] = torch.nan
+    (cov.diagonal(dim1=1, dim2=2) if as_matrix else cov)[:, 0] = torch.inf
+    torch.testing.assert_close(build(name).llr(y, h, noise_cov=cov), expected)
+
+
+def test_a_covariance_of_too_few_samples_is_told_to_add_the_thermal_noise():
+    y, h, _, _ = problem(n=16, double=False)
+    samples = problem(n=16, k=12, seed=1)[1]
+    cov = samples @ samples.mH
+    with pytest.warns(UnfoldWarning, match=r"singular.*add the thermal noise[^;]*$"):
+        build("lmmse")(y, h, noise_cov=cov.to(h))
+    for each in cov:
+        with pytest.raises(unfold.UnfoldError, match=r"thermal noise.*fewer samples"):
+            build("lmmse")(y, h, noise_cov=each)
+    assert build("lmmse")(y, h, noise_cov=cov + 0.01 * torch.eye(16)).isfinite().all()
+
+
+def test_3gpps_bpsk_is_warned_of_and_the_recipe_gives_its_bits():
+    y, h, noise_var, s = problem("bpsk", b=40, v=2, n=4, k=4, snr_db=30)
+    turn, bits = (1 + 1j) / 2**0.5, s.real[..., None] < 0  # TS 38.211, 5.1.2
+    with pytest.warns(UnfoldWarning, match=r"pass h · \(1 \+ j\)/√2"):
+        unfold.load("kbest", modulation="bpsk").llr(y * turn, h, noise_var)
+    with warnings.catch_warnings(action="error"):
+        llr = unfold.load("kbest", modulation="bpsk").llr(y * turn, h * turn, noise_var)
+    assert torch.equal(llr > 0, bits)

@@ -1,7 +1,8 @@
-"""Notice symbols that were sent on another scale than ours, such as ±1, ±3."""
+"""Notice symbols that were sent otherwise than ours: as ±1, ±3, or as BPSK on the diagonal."""
 
 import torch
 
+from unfold.constellation import REAL_BPSK
 from unfold.errors import warn
 from unfold.system.inputs import Inputs
 
@@ -26,3 +27,13 @@ def check_power(call: Inputs) -> bool:
             "or else check noise_var."
         )
     return True
+
+
+@torch.no_grad()
+def check_bpsk(call: Inputs) -> None:
+    """Warn if the linear estimates lie on the diagonal, where 3GPP has its BPSK."""
+    y, h = call.y[:64, :64], call.h[:64]
+    load = call.noise_var[:64, None, None] * torch.eye(h.shape[2])
+    x = torch.linalg.solve_ex(h.mH @ h + load, h.mH @ y.mT).result
+    if torch.sgn(x).square().imag.nanmean() > 0.5:  # one on the diagonal; by chance, 0 ± 0.13
+        warn(f"The symbols lie on the diagonal, but {REAL_BPSK}")

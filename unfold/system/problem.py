@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.constellation import Constellation
+from unfold.errors import check_memory
 from unfold.system.prior import Prior
 
 
@@ -66,6 +67,8 @@ class Problem:
 
     def apart(self) -> Self:
         """Return the problem with one vector on each of B · V channels."""
+        size = 4 * self.b.numel() * self.b.shape[-1] * self.b.element_size()
+        check_memory("The matrices of all vectors", size, "Use a smaller batch.")
         gram, noise_var, scale = (
             x.repeat_interleave(self.b.shape[1], 0) for x in (self.gram, self.noise_var, self.scale)
         )

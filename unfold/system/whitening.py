@@ -6,8 +6,10 @@ from torch import Tensor
 from unfold.errors import UnfoldError, warn
 
 SINGLE_EPS = torch.finfo(torch.float32).eps
+MOST_JAMMERS = 4
 LEAST_PIVOT = 1e-3  # of a covariance with a unit diagonal, for float32 to factorise it
-NOT_DEFINITE = "The noise covariance is not positive definite; add thermal noise to it."
+THERMAL = "add the thermal noise, σ²I, which one from fewer samples than antennas lacks"
+NOT_DEFINITE = f"The noise covariance is not positive definite; {THERMAL}."
 
 
 def readable(x: Tensor) -> bool:
@@ -19,10 +21,13 @@ def white(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return `y`, `h` and `noise_var`, given `noise` as `[B]`, `[B, N]` or `[B, N, N]`.
 
     The noise becomes white at its mean variance, so white noise changes nothing. Where it is NaN,
-    so is `y`, which spoils that channel's vectors in every detector, and no others.
+    so is `y`, which spoils that channel's vectors in every detector, and no others. An antenna
+    with an infinite variance is left out, whatever it delivers.
     """
     if noise.ndim == 1 and readable(noise) and (noise >= 0).all():
         return y, h, noise
+    if noise.ndim > 1:
+        y, h, noise = _without_dead_antennas(y, h, noise)
     unknown = noise.isnan().reshape(len(noise), *noise.shape[1:], 1).flatten(1).any(1)
     if not readable(noise) or unknown.any():
         plain = torch.eye(h.shape[1], device=h.device) if noise.ndim == 3 else 1
@@ -49,6 +54,20 @@ def white(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return both[..., : y.shape[1]].mT, both[..., y.shape[1] :], mean
 
 
+def _without_dead_antennas(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """They get zeros, and the others' mean variance. With no others, that is NaN."""
+    variances = noise if noise.ndim == 2 else noise.diagonal(dim1=1, dim2=2).real
+    dead = variances == torch.inf
+    if readable(noise) and not dead.any():
+        return y, h, noise
+    usual = variances.masked_fill(dead, 0).sum(1, keepdim=True) / (~dead).sum(1, keepdim=True)
+    if noise.ndim == 2:
+        noise = torch.where(dead, usual, noise)
+    else:
+        noise = torch.where(dead[:, None] | dead[..., None], (usual * dead).diag_embed(), noise)
+    return y.masked_fill(dead[:, None], 0), h.masked_fill(dead[..., None], 0), noise
+
+
 def _root(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """Return the Cholesky factor of the correlations; with a jammer, in complex128."""
 
@@ -70,18 +89,18 @@ def _root(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     if (least > LEAST_PIVOT).all():
         return root
     root, least = factor(matrix := correlations(torch.complex128))
-    rounding = SINGLE_EPS * matrix.shape[1] ** 0.5  # the norm of a float32 matrix's errors
-    if (
-        covariance.dtype in (torch.float32, torch.complex64)
-        and (lost := least < 2 * rounding).any()
-    ):
-        eye = torch.eye(matrix.shape[1])
-        root, least = factor(matrix + 4 * rounding * lost[:, None, None] * eye)
-        if (least > 0).all():
-            warn(
-                "In single precision, a noise covariance has lost its weakest directions to "
-                "rounding, so noise was added to it; pass it as complex128."
-            )
-    if not (least > 0).all():
+    single = covariance.dtype in (torch.float32, torch.complex64)
+    rounding = SINGLE_EPS if single else torch.finfo(torch.float64).eps
+    rounding *= matrix.shape[1] ** 0.5  # the norm of the matrix's errors
+    if not (lost := least < 2 * rounding).any():
+        return root
+    root, least = factor(matrix + 4 * rounding * lost[:, None, None] * torch.eye(matrix.shape[1]))
+    if not single or not (least > 0).all():
         raise UnfoldError(NOT_DEFINITE)
+    # Rounding loses the thermal noise only beside a few strong directions.
+    rank = torch.linalg.matrix_rank(
+        matrix.detach()[lost], atol=100 * rounding, hermitian=True
+    ).min()
+    jammed = "; if it has that, and a jammer, pass it as complex128" * bool(rank <= MOST_JAMMERS)
+    warn(f"A noise covariance is singular, so the LLRs are overconfident; {THERMAL}{jammed}.")
     return root
