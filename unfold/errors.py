@@ -29,6 +29,12 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f" Did you mean {near[0]}?" if near else ""
 
 
+def spelled(name: object, known: Iterable[str]) -> str:
+    """Return the known name that differs from `name` only in case and outer spaces, or `name`."""
+    text, names = str(name).strip(), list(known)
+    return text if text in names else next((x for x in names if x.lower() == text.lower()), text)
+
+
 def one_of(what: str, name: object, known: Iterable[str]) -> str:
     """Return `name` if it is known, and refuse it otherwise."""
     names = list(known)

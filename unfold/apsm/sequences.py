@@ -77,7 +77,52 @@ class Spec:
 Given = Spec | Mapping[str, Any] | Sequence[float]
 
 
-class LayerSequence(nn.Module):
+class _Offsets(nn.Module):
+    """Values that are their `initial` ones, moved by a learned `offset`.
+
+    Its state holds the `values`. A module that learns them in the same way takes over the start
+    and the offsets, and any other starts anew from the values.
+    """
+
+    initial: Tensor  # not a buffer: it keeps float64 when the module is cast or moved
+    offset: nn.Parameter | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_parameter("offset", None)
+
+    def _present(self) -> Tensor:
+        raise NotImplementedError
+
+    def _restart(self) -> None:
+        if self.offset is not None:
+            self.offset.detach().zero_()
+
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        start = {} if self.offset is None else {"initial": self.initial, **self._buffers}
+        for name, x in {**start, "values": self._present().double()}.items():
+            if x is not None:
+                state.setdefault(prefix + name, x.detach().clone())
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        if f"{prefix}values" not in state:  # that of an earlier release, or of another detector
+            return super()._load_from_state_dict(state, prefix, *arguments)
+        given = {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}
+        if (count := len(given["values"])) != len(self.initial):
+            arguments[-1].append(f"{prefix}values has {count} numbers, not {len(self.initial)}.")
+            return None
+        alike = _shapes(given) == _shapes(self.state_dict())
+        start = given["initial"] if alike and self.offset is not None else given["values"]
+        self.initial = start.detach().to("cpu", torch.float64, copy=True)
+        if not alike:
+            return self._restart()
+        for name, x in (*self.named_parameters(), *self.named_buffers()):
+            x.detach().copy_(given[name])
+        return None
+
+
+class LayerSequence(_Offsets):
     """Calling it returns the values, `[layers]`.
 
     With `cycles` > 1, a `Spec` describes the first `layers / cycles` layers, which then repeat.
@@ -100,7 +145,6 @@ class LayerSequence(nn.Module):
                 f"{name} has {len(values)} values for {layers} layers; give one each."
             )
         self.spec = spec
-        # Not a buffer: it keeps float64 when the module is cast or moved.
         checked = [domain.check(f"{name}[{n}]", value) for n, value in enumerate(values)]
         self.initial = torch.tensor(checked, dtype=torch.float64)
         self.learned = self.thawed = False
@@ -122,7 +166,7 @@ class LayerSequence(nn.Module):
             self._add_offset(name, spec)
 
     def forward(self) -> Tensor:
-        if not self.learned:
+        if self.offset is None:
             return self.initial
         offset = self.offset if self.basis is None else self.basis @ self.offset
         offset = offset.repeat(self.cycles) if self.cycles > 1 else offset
@@ -132,6 +176,14 @@ class LayerSequence(nn.Module):
         initial, free = self.initial.to(offset.device), self._free().to(offset.device)
         moved = self.domain.from_raw(self.domain.to_raw(initial).where(free, 0) + offset)
         return moved.where(free, initial)
+
+    def _present(self) -> Tensor:
+        return self.forward()
+
+    def _restart(self) -> None:
+        super()._restart()
+        self.thawed = self.learned
+        self._buffers.pop("raw", None)
 
     def _free(self) -> Tensor:
         return self.domain.to_raw(self.initial).isfinite()
@@ -145,7 +197,7 @@ class LayerSequence(nn.Module):
         self.learned = True
 
 
-class LearnedArray(nn.Module):
+class LearnedArray(_Offsets):
     """Numbers that belong to no layer. Those that are `given` are frozen; else they are learned."""
 
     def __init__(
@@ -157,9 +209,8 @@ class LearnedArray(nn.Module):
                 raise UnfoldError(f"{name} must be a list of {len(start)} values; export it again.")
             domain = Domain(-1e4, 1e4)
             start = start.new_tensor([domain.check(f"{name}[{n}]", x) for n, x in enumerate(given)])
-        self.initial = start  # not a buffer, as in `LayerSequence`
+        self.initial = start
         self.learn = learn
-        self.offset: nn.Parameter | None = None
         if given is None:
             self.thaw()
 
@@ -172,6 +223,13 @@ class LearnedArray(nn.Module):
         """Return the values, with the type and device of the real `like`."""
         initial = self.initial.to(like)
         return initial if self.offset is None else initial + self.offset.to(like)
+
+    def _present(self) -> Tensor:
+        return self.forward(self.initial)
+
+
+def _shapes(state: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: x.shape for name, x in state.items()}
 
 
 def _learns(name: str, spec: Spec) -> bool:

@@ -6,15 +6,16 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from unfold import released
 from unfold.constellation import Constellation
+from unfold.detectors.dispatch import Dispatcher
+from unfold.detectors.idle import may_be_idle, on_active_users
 from unfold.errors import UnfoldError, warn
 from unfold.mixed_constellation import MIXING, MixedConstellation, constellation_of
-from unfold.native.call import Kernel
+from unfold.native.call import covers
 from unfold.system.inputs import Inputs, as_tensor, prepared
-from unfold.system.power import check_power
+from unfold.system.power import check_bpsk, check_power
 from unfold.system.whitening import readable
 
 NO_PRIOR = "takes no prior; use search, soft, ep, kbest or lmmse"
@@ -29,7 +30,7 @@ class Output(NamedTuple):
     logits: Tensor | None = None
 
 
-class Detector(nn.Module, ABC):
+class Detector(Dispatcher, ABC):
     """Estimates s from y = H s + w.
 
     `y` is `[..., N]` and `h` is `[..., N, K]`, complex, with leading axes that broadcast; but
@@ -43,6 +44,7 @@ class Detector(nn.Module, ABC):
 
     takes_prior: ClassVar[bool] = False
     mixes_modulations: ClassVar[bool] = False  # whether `modulation` may be a list
+    calibrates_llrs: ClassVar[bool] = False  # whether it has an `llr_stage` that training fits
 
     def __init__(self, modulation: str | Sequence[str]) -> None:
         super().__init__()
@@ -50,20 +52,11 @@ class Detector(nn.Module, ABC):
         if not self.mixes_modulations:
             self._refuse_mixing(type(self).__name__)
 
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        released.adopt_hooks(cls)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in released.ATTRIBUTES and released.is_ours(type(self)):
-            return released.ATTRIBUTES[name](self)
-        return super().__getattr__(name)
-
     def forward(self, y: Any, h: Any, noise_var: Any = None, *, noise_cov: Any = None) -> Any:
         """Return the complex estimate, `[..., K]`. It need not lie on the constellation."""
         with own_precision(y):
             call = self._prepared(y, h, noise_var, noise_cov)
-            x = self.estimate(call.y, call.h, call.noise_var) if call.y.numel() else call.y @ call.h
+            x = self._dispatched("estimate", call) if call.y.numel() else call.y @ call.h
         self._check_gradient(call, x, of_llrs=False)
         return call.restored(x.to(call.y.dtype) if x.is_complex() else x)
 
@@ -73,16 +66,15 @@ class Detector(nn.Module, ABC):
         """Return log P(1)/P(0) of each bit, `[..., K, bits]`; with a `prior`, extrinsic."""
         with own_precision(y):
             call = self._prepared(y, h, noise_var, noise_cov)
-            inputs = (call.y, call.h, call.noise_var)
             tail = (call.h.shape[2], self.constellation.bits)
             if prior is not None:
                 prior = call.arranged(self._checked_prior(prior, (*call.lead, *tail)), 2)
             if not call.y.numel():
                 llr = call.noise_var.new_empty(0)
             elif prior is None:
-                llr = self.bit_llrs(*inputs)
+                llr = self._dispatched("bit_llrs", call)
             else:
-                llr = self.extrinsic_llrs(*inputs, prior.to(call.noise_var))
+                llr = self._dispatched("extrinsic_llrs", call, prior.to(call.noise_var))
         self._check_gradient(call, llr, of_llrs=True)
         return call.restored(llr.reshape(*call.y.shape[:2], *tail).to(call.noise_var.dtype))
 
@@ -97,10 +89,6 @@ class Detector(nn.Module, ABC):
     def extrinsic_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
         """Return the LLRs given `prior`, less the prior. Write it if `takes_prior` is set."""
         raise NotImplementedError
-
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
-        """Return the compiled form, if there is one, with its arrays in the type of `like`."""
-        return None
 
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         """Return the estimate, and for each vector, `[B, V]`, what it took, by name.
@@ -138,7 +126,17 @@ class Detector(nn.Module, ABC):
         self.constellation.check_users(call.h.shape[2])
         if readable(call.y) and not getattr(self, "_has_seen_power", False):
             self._has_seen_power = check_power(call)  # once, since it takes as long as a small call
+            if self._has_seen_power and self.constellation.axes == 1:
+                check_bpsk(call)
         return call
+
+    def _dispatched(self, method: str, call: Inputs, *prior: Tensor) -> Tensor:
+        inputs = (call.y, call.h, call.noise_var, *prior)
+        native = self._has_kernel() and covers(*inputs, *self._learned())
+        if not native and self._takes_any_system() and may_be_idle(call.h):
+            return on_active_users(self, method, *inputs)
+        out: Tensor = getattr(self, method)(*inputs)
+        return out
 
     def _refuse_mixing(self, name: str) -> None:
         if isinstance(self.constellation, MixedConstellation):

@@ -22,7 +22,7 @@ from unfold.detectors.baselines.sionna_ep import SionnaEp
 from unfold.detectors.baselines.sionna_kbest import SionnaKBest
 from unfold.detectors.baselines.zf import ZeroForcing
 from unfold.detectors.unfolded import REGISTERED, Unfolded
-from unfold.errors import UnfoldError, one_of
+from unfold.errors import UnfoldError, one_of, spelled
 from unfold.native.library import BACKENDS
 
 DETECTORS: dict[str, Callable[..., Detector]] = {
@@ -48,23 +48,12 @@ DETECTORS: dict[str, Callable[..., Detector]] = {
 def detector(
     name: str, modulation: str | Sequence[str] = "16qam", *, backend: str = "auto", **options: Any
 ) -> Detector:
-    """Return an untrained APSM detector, with the paper's values, or a baseline.
-
-    Args:
-        name: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, zf, sic, box, lama, oamp, oamp_df,
-            ep, kbest, ml, sionna_ep or sionna_kbest.
-        modulation: bpsk, qpsk, 16qam, 64qam or 256qam. For lmmse, sic, ep and kbest it may be
-            a list, with one for each user.
-        backend: auto, native or torch. box, lama, the oamps and Sionna's are always torch.
-        **options: `layers` for the iterative detectors (APSM 300, the others 10); `tolerance` for
-            the APSM's stopping rule or the box solver; `k` for kbest (64); `budget`, the
-            nodes for one vector, for ml (10⁶).
-    """
+    """Return an untrained APSM detector, with the paper's values, or a baseline."""
     build = DETECTORS[one_of("detector", name, DETECTORS)]
     one_of("backend", backend, BACKENDS)
-    if name.startswith("apsm"):
-        return build(modulation, backend=backend, **options)
     known = inspect.signature(build).parameters
+    if any(x.kind == x.VAR_KEYWORD for x in known.values()):  # it checks the options itself
+        return build(modulation, backend=backend, **options)
     for option in options:
         one_of(f"option of {name}", option, known)
     return build(modulation, **options, **{"backend": backend} if "backend" in known else {})
@@ -82,6 +71,7 @@ def algorithms() -> Mapping[str, type[Unfolded]]:
 def algorithm_class(name: object) -> type[Unfolded]:
     """Return the class of an `algorithm`. A file's text never chooses what is imported."""
     known = algorithms()
+    name = spelled(name, known)
     try:
         return known[one_of("algorithm", name, sorted(known))]
     except UnfoldError as error:

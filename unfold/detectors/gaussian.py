@@ -18,11 +18,11 @@ class GaussianDetector(ProblemDetector):
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield, for each layer, the real estimate r, `[B, V, D]`, and its error variance."""
 
-    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        return self.constellation.to_complex(self._last(y, h, noise_var)[0])
+    def real_estimate(self, problem: Problem) -> Tensor:
+        return self._last(problem)[0]
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        r, variance = deque(self.iterate(problem), maxlen=1)[0]
+        r, variance = self._last(problem)
         return r, self.constellation.gaussian_logits(r, variance)
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
@@ -44,9 +44,8 @@ class GaussianDetector(ProblemDetector):
 
     def denoised(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return E[s | r] of the last layer, the output on which such networks are trained."""
-        return self.constellation.to_complex(
-            self.constellation.posterior(*self._last(y, h, noise_var))[0]
-        )
+        mean, _ = self.constellation.posterior(*self._last(self._problem_of(y, h, noise_var)))
+        return self.constellation.to_complex(mean)
 
-    def _last(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        return deque(self.iterate(self._problem_of(y, h, noise_var)), maxlen=1)[0]
+    def _last(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        return deque(self.iterate(problem), maxlen=1)[0]

@@ -1,18 +1,13 @@
 """The base of the detectors that work on G and b. Each has a back end and an LLR stage."""
 
 from abc import abstractmethod
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold import released
 from unfold.detectors.base import Detector
-from unfold.errors import warn
-from unfold.llr.stage import ALL_WEIGHTS, WEIGHTS, Evidence, LlrStage
-from unfold.native import call
+from unfold.llr.stage import Evidence, LlrStage
 from unfold.native.call import Kernel
-from unfold.system.precision import precise_enough, strains_float32
 from unfold.system.problem import Problem
 
 
@@ -22,16 +17,14 @@ class ProblemDetector(Detector):
     If it also writes `native_kernel`, its `backend` chooses between the two.
     """
 
+    calibrates_llrs = True
+
     def __init__(self, modulation: str) -> None:
         super().__init__(modulation)
         self.llr_stage = LlrStage()
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """Release 0.2 kept the LLR stage's weights in `network`. Any other is the user's."""
-        weights = type(value) is Tensor and value.shape in ((WEIGHTS,), (ALL_WEIGHTS,))
-        if name == "network" and (weights or (value is None and released.is_ours(type(self)))):
-            self.llr_stage.network = value
-        super().__setattr__(name, value)
+    def is_inverse_free(self) -> bool:
+        return self.llr_stage.inverse_free
 
     @abstractmethod
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
@@ -77,34 +70,11 @@ class ProblemDetector(Detector):
             x, logits = x.reshape(problem.b.shape).to(problem.b), logits.to(problem.b)
         return self.llr_stage.evidence(self.constellation, problem, x, logits)
 
-    def _problem_of(
-        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None
-    ) -> Problem:
-        """Reduce a call, in double precision if it needs that. A user's layers may not take it."""
-        inverse_free = self.llr_stage.inverse_free
-        if released.is_ours(type(self)):
-            y, h, noise_var = precise_enough(y, h, noise_var, inverse_free=inverse_free)
-        elif strains_float32(h, noise_var, inverse_free=inverse_free):
-            warn("Some channels are too ill-conditioned for float32 at this SNR; pass complex128.")
-        return Problem.of(y, h, noise_var, self.constellation, prior)
-
-    def _serving_kernel(
-        self,
-        y: Tensor,
-        h: Tensor,
-        noise_var: Tensor,
-        prior: Tensor | None = None,
-        *,
-        for_llrs: bool = False,
-    ) -> Kernel | None:
-        """Return the kernel, if the back end is native and the call asks nothing more of it."""
-        if getattr(self, "backend", None) != "native" or not call.covers(y, h, noise_var, prior):
-            return None
-        return self.native_kernel(noise_var, for_llrs=for_llrs)
-
     def _kernel_named(
         self, name: str, like: Tensor, table: Tensor | None = None, **settings: float
-    ) -> Kernel:
+    ) -> Kernel | None:
+        if type(self.llr_stage) is not LlrStage:  # the kernels have the usual stage
+            return None
         network = self.llr_stage.network
         weights = None if network is None else network.to(like)
         return Kernel(name, self.constellation, settings, table, weights)

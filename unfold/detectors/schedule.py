@@ -12,8 +12,8 @@ class Schedule:
     `values` holds one list for each sequence, with one value for each layer. `options` holds the
     settings that are the same in every layer. `calibration` is the network of the soft output;
     `llr` is the fixed curve that a version 1 file has in its place. `arrays` holds learned lists
-    that belong to no layer, and `weights` all other tensors, as a safetensors file; == does not
-    look at those. `depth` is the number of layers of a detector with no sequences.
+    that belong to no layer, and `weights` all other tensors, as a safetensors file. `depth` is
+    the number of layers of a detector with no sequences. == ignores weights and provenance.
     """
 
     algorithm: str
@@ -21,7 +21,7 @@ class Schedule:
     options: Mapping[str, Any]
     values: Mapping[str, Sequence[float]]
     llr: Sequence[float] | None = None
-    provenance: Mapping[str, Any] = field(default_factory=dict)
+    provenance: Mapping[str, Any] = field(default_factory=dict, compare=False)
     calibration: Sequence[float] | None = None
     arrays: Mapping[str, Sequence[float]] = field(default_factory=dict)
     weights: bytes | None = field(default=None, repr=False, compare=False)
@@ -35,7 +35,7 @@ class Schedule:
     @property
     def cycles(self) -> int:
         """The repeats of one schedule that it was trained as, if the values still repeat."""
-        cycles = self.trained_with("model", "cycles")
+        cycles = self.provenance.get("cycles") or self.trained_with("model", "cycles")
         if not isinstance(cycles, int) or cycles < 1:
             return 1
         period = self.layers // cycles

@@ -1,9 +1,10 @@
 """The base of every detector that `train.py` can train and export."""
 
 import copy
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +12,9 @@ from torch import Tensor, nn
 from unfold.apsm.sequences import Domain, Given, LayerSequence, LearnedArray
 from unfold.detectors import weights
 from unfold.detectors.base import Detector
-from unfold.detectors.problem_detector import ProblemDetector
+from unfold.detectors.dispatch import FLOAT64
 from unfold.detectors.schedule import Schedule
-from unfold.errors import MAX_LAYERS, UnfoldError, one_of, whole_number
+from unfold.errors import MAX_LAYERS, UnfoldError, one_of, warn, whole_number
 from unfold.llr import stage
 
 REGISTERED: dict[str, type["Unfolded"]] = {}
@@ -44,7 +45,10 @@ class Unfolded(Detector):
     domains: ClassVar[Mapping[str, Domain]] = {}
     option_names: ClassVar[tuple[str, ...]] = ()
     array_names: ClassVar[tuple[str, ...]] = ()  # attributes that are a `LearnedArray`
+    plain_options: ClassVar[tuple[str, ...]] = ()  # words and numbers that may be set again
+    run_options: ClassVar[tuple[str, ...]] = ()  # constructor arguments that no schedule holds
     any_modulation: ClassVar[bool] = False  # whether the same values serve every modulation
+    trains_llrs: ClassVar[bool] = False  # whether it must be trained on its LLRs
     _tables: ClassVar[tuple[str, ...]] = ("sequences",)  # attributes that are `Sequences`
 
     def __init_subclass__(cls) -> None:
@@ -58,6 +62,7 @@ class Unfolded(Detector):
         if layers % whole_number("cycles", cycles, 1, layers):
             raise UnfoldError(f"{cycles} cycles do not divide {layers} layers; change one of them.")
         self.period = layers // cycles
+        self.register_load_state_dict_post_hook(_after_loading)  # type: ignore[no-untyped-call]
         self.provenance: Mapping[str, Any] = {}
         self._own_calibration: Sequence[float] | None = None
         self._frozen_weights: list[str] = []
@@ -110,6 +115,11 @@ class Unfolded(Detector):
         """Return the published detector that this one unfolds, to compare with, if there is one."""
         return None
 
+    @classmethod
+    def serves_any_channel(cls, schedule: Schedule) -> bool:
+        """Tell whether these values also suit channels unlike those of their training."""
+        return False
+
     def schedule(self) -> Schedule:
         """Return the values and the weights that the layers use now."""
         schedule, tensors = self._values_only(), self._tensors()
@@ -148,7 +158,7 @@ class Unfolded(Detector):
         for name in self._frozen_weights:
             self.get_parameter(name).requires_grad_()
         self.period = self.layers // cycles
-        self._forget_values()
+        self._freeze()
         return self.train()
 
     @classmethod
@@ -169,28 +179,61 @@ class Unfolded(Detector):
             parameter.requires_grad = False
         detector.provenance, detector._own_calibration = schedule.provenance, schedule.calibration
         if schedule.calibration is not None:
-            if not isinstance(detector, ProblemDetector):
+            if not cls.calibrates_llrs:
                 raise UnfoldError(f"{cls.algorithm} has no calibration; remove it.")
-            detector.llr_stage.network = stage.checked(schedule.calibration)
+            detector._stage().network = stage.checked(schedule.calibration)
         return detector.eval()
 
-    def _forget_values(self) -> None:
-        """Drop what a frozen detector has built from its values."""
+    def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
+        """Beside the values and the weights, a state holds the options and the calibration."""
+        super()._save_to_state_dict(state, prefix, keep_vars)
+        options = json.dumps({name: getattr(self, name) for name in self.plain_options})
+        state[f"{prefix}options_as_text"] = torch.tensor(list(options.encode()))
+        if self.calibrates_llrs:
+            network = self._stage().network
+            state[f"{prefix}llr_stage_network"] = FLOAT64 if network is None else network.clone()
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        text, missing = state.pop(f"{prefix}options_as_text", None), arguments[2]
+        values = [key for key in self.state_dict(prefix=prefix) if key.endswith(".values")]
+        if text is not None:
+            missing += [key for key in values if key not in state]
+            for name, value in json.loads(bytes(text.round().long().tolist())).items():
+                if name in self.plain_options:
+                    setattr(self, name, value)
+        elif values and not any(f"{key.removesuffix('values')}raw" in state for key in values):
+            warn(f"The state lacks the values of {self.algorithm}; use unfold.load for those.")
+        if self.calibrates_llrs and f"{prefix}llr_stage_network" in state:
+            network, own = state.pop(f"{prefix}llr_stage_network").tolist(), self._stage().network
+            if network != ([] if own is None else own.tolist()):
+                self._own_calibration = network or None
+                self._stage().network = stage.checked(network) if network else None
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _refresh(self) -> None:
+        """Work out again all that follows from the options and the values."""
+        self._freeze()
+
+    def _stage(self) -> stage.LlrStage:
+        return cast(stage.LlrStage, self.llr_stage)
 
     def _tensors(self) -> dict[str, Tensor]:
         return weights.tensors_of(self, (*self._tables, *self.array_names))
 
     def _values_only(self) -> Schedule:
-        like = torch.empty(0, dtype=torch.float64)
-        return Schedule(
+        schedule = Schedule(
             self.algorithm,
             self.constellation.name,
             {name: getattr(self, name) for name in self.option_names},
-            dict(zip(self.domains, self.table(like).T.tolist(), strict=True)),
+            dict(zip(self.domains, self.table(FLOAT64).T.tolist(), strict=True)),
+            provenance=self.provenance,
             calibration=self._own_calibration,
-            arrays={name: getattr(self, name)(like).tolist() for name in self.array_names},
+            arrays={name: getattr(self, name)(FLOAT64).tolist() for name in self.array_names},
             depth=0 if self.domains else self.layers,
         )
+        if (cycles := self.layers // self.period) > schedule.cycles:
+            return replace(schedule, provenance={**self.provenance, "cycles": cycles})
+        return schedule
 
     def _is_whole(self, schedule: Schedule, arguments: Mapping[str, Any]) -> bool:
         """Tell whether the constructor alone has given the tensors their values.
@@ -222,6 +265,10 @@ class Unfolded(Detector):
                     f"{cls.algorithm} cannot be built from its schedule ({error}); "
                     f"{weights.UNLISTED}."
                 ) from None
+
+
+def _after_loading(detector: Unfolded, _: object) -> None:
+    detector._refresh()
 
 
 class Sequences(nn.ModuleDict):

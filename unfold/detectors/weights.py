@@ -3,6 +3,7 @@
 They are held as the bytes of a safetensors file, so reading them runs no code.
 """
 
+import json
 from collections.abc import Collection, Mapping
 
 import safetensors.torch
@@ -25,14 +26,14 @@ def tensors_of(module: nn.Module, beside: Collection[str]) -> dict[str, Tensor]:
 
 
 def packed(tensors: Mapping[str, Tensor]) -> bytes:
-    """Return the content of the file. A complex tensor gets a last axis of two."""
+    """Return the content of the file. A complex tensor gets a last axis of two, and is listed."""
     ready = {name: x for name, x in tensors.items() if not nn.parameter.is_lazy(x)}
     copies = {
         name: x.detach().cpu().resolve_conj().contiguous().clone() for name, x in ready.items()
     }
-    return safetensors.torch.save(
-        {name: torch.view_as_real(x) if x.is_complex() else x for name, x in copies.items()}
-    )
+    pairs = {name: torch.view_as_real(x) for name, x in copies.items() if x.is_complex()}
+    metadata = {"complex": json.dumps(sorted(pairs))} if pairs else None
+    return safetensors.torch.save(copies | pairs, metadata)
 
 
 @torch.no_grad()
@@ -46,8 +47,10 @@ def restore(module: nn.Module, beside: Collection[str], content: bytes) -> None:
     for name, x in own.items():
         if name not in stored and isinstance(x, nn.Parameter) and not nn.parameter.is_lazy(x):
             raise UnfoldError(f"The weights lack {name}; {UNLISTED}.")
+    header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])
+    listed = json.loads(header.get("__metadata__", {}).get("complex", "[]"))
     for name, value in stored.items():
-        if name in own and own[name].is_complex():
+        if name in listed or (name in own and own[name].is_complex()):
             value = torch.view_as_complex(value)
         _put(module, name, value)
 

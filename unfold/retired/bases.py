@@ -1,11 +1,10 @@
 """The base classes that release 0.2 offered, on top of `ProblemDetector`."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor
 
-from unfold import released
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.native.call import Kernel
 from unfold.system.linear import Linear
@@ -32,10 +31,6 @@ class Calibrated(ProblemDetector):
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return self.belief(problem)
 
-    def __getattr__(self, name: str) -> Any:
-        find = released.ATTRIBUTES.get(name)
-        return find(self) if find else super().__getattr__(name)
-
 
 class Compiled(Calibrated):
     """`backend` chooses between `decide` and `belief`, the definition, and the `kernel`."""
@@ -57,6 +52,6 @@ class Compiled(Calibrated):
     def real_estimate(self, problem: Problem) -> Tensor:
         return self.decide(problem)
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
         settings = self.fields(soft=for_llrs)
         return self._kernel_named(self.kernel, like, self.kernel_table(like), **settings)

@@ -25,6 +25,7 @@ class Function(Detector):
         if not callable(function):
             raise UnfoldError(f"{label} is no detector; pass a function of (y, h, noise_var).")
         self.label, self.function = label, function
+        self.owner = getattr(function, "__self__", None)  # a module's method shares its mode
         self.wants_numpy: bool | None = None
 
     def has_llrs(self, users: int) -> bool:

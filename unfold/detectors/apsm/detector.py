@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
@@ -11,15 +11,14 @@ from unfold.apsm.sequences import LARGEST, NON_NEGATIVE, Domain, Given, Spec
 from unfold.detectors.apsm import fused, layers, surrogate
 from unfold.detectors.apsm.layers import COLUMNS, Variant
 from unfold.detectors.base import Output
+from unfold.detectors.dispatch import CALLS, Values
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Stabilisers, Unfolded
 from unfold.errors import UnfoldError, one_of, warn
 from unfold.llr import curve as fixed_curve
 from unfold.llr import stage
-from unfold.native import library
 from unfold.native.call import Kernel
-from unfold.system.precision import precise_enough
 from unfold.system.problem import Problem
 from unfold.system.whitening import readable
 
@@ -55,6 +54,10 @@ class Apsm(Unfolded, ProblemDetector):
         "rho": NON_NEGATIVE,
     }
     option_names: ClassVar[tuple[str, ...]] = ("perturbation", "rho_unit")
+    plain_options: ClassVar[tuple[str, ...]] = (*option_names, "curve")
+    run_options = ("backend", "tolerance")
+    takes_any_system = True
+    _usual_network = "apsm"
 
     def __init__(
         self,
@@ -72,16 +75,12 @@ class Apsm(Unfolded, ProblemDetector):
         super().__init__(modulation, layers, cycles, **sequences)
         self.perturbation = one_of("perturbation", perturbation, PAPER_PERTURBATIONS)
         self.rho_unit = one_of("rho_unit", rho_unit, ("noise", "absolute"))
-        self.backend = library.resolve(backend)
-        network = stage.shipped(self.algorithm if self.algorithm == "apsm_plus" else "apsm")
-        self.llr_stage = stage.LlrStage(network, inverse_free=True)
+        self._choose_backend(backend)
+        self.llr_stage = stage.LlrStage(stage.shipped(self._usual_network), inverse_free=True)
         self.curve = None if llr is None else fixed_curve.checked(llr)
         tolerance = None if tolerance is None else Domain(0, LARGEST).check("tolerance", tolerance)
         self.variant = Variant(self.constellation, rho_unit, tolerance=tolerance)
-        # Building the table takes longer than detecting one vector, so a frozen one is built once.
-        self._frozen_table: Tensor | None = None
-        if not list(self.parameters()):
-            self._frozen_table = self.layer_table(torch.empty(0, dtype=torch.float64))
+        self._freeze()
 
     @staticmethod
     def of_paper(perturbation: str, modulation: str, layers: int = 300, **arguments: Any) -> "Apsm":
@@ -107,21 +106,22 @@ class Apsm(Unfolded, ProblemDetector):
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_gain(h)
-        return self._estimate(self.variant, self.layer_table(noise_var), y, h, noise_var)
+        if self._is_fused(self.variant, table := self.layer_table(noise_var), y, h, noise_var):
+            return fused.estimate(self.variant, table, y, h, noise_var)
+        return self.constellation.to_complex(self.real_estimate(self._problem_of(y, h, noise_var)))
+
+    def real_estimate(self, problem: Problem) -> Tensor:
+        return layers.Layers(self.variant, problem).last(self.layer_table(problem.b))
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        y, h, noise_var = precise_enough(y, h, noise_var, inverse_free=True)
-        table = self.layer_table(noise_var).detach()
-        run = fused.trace if self._is_native(self.variant, table, y, h, noise_var) else layers.trace
-        return iter(run(self.variant, table, y, h, noise_var))
+        inputs = self._precise(y, h, noise_var)
+        yield from self._run("trace", self.variant, self.layer_table(inputs[2]).detach(), *inputs)
 
     def max_log_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the LLRs before calibration. They are constant in the values of the layers."""
         table = self.layer_table(noise_var).detach()
-        run = (
-            fused.logits if self._is_native(self.variant, table, y, h, noise_var) else layers.logits
-        )
-        return self.constellation.llr(run(self.variant, table, y, h, noise_var), max_log=True)
+        logits = self._run("logits", self.variant, table, y, h, noise_var)
+        return self.constellation.llr(logits, max_log=True)
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_gain(h)
@@ -135,7 +135,9 @@ class Apsm(Unfolded, ProblemDetector):
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return layers.belief(self.variant, self.layer_table(problem.b).detach(), problem)
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
+        if type(self.variant) is not Variant:  # its steps are not the kernel's
+            return None
         table = self.layer_table(like).detach()
         return self._kernel_named("apsm", like, table, **fused.fields(self.variant))
 
@@ -143,7 +145,9 @@ class Apsm(Unfolded, ProblemDetector):
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
     ) -> Tensor:
         table = self.layer_table(noise_var)[: self.period]
-        return self._estimate(self._stabilised(stabilisers), table, y, h, noise_var)
+        return cast(
+            Tensor, self._run("estimate", self._stabilised(stabilisers), table, y, h, noise_var)
+        )
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
         table = self.layer_table(noise_var)[: self.period]
@@ -153,14 +157,18 @@ class Apsm(Unfolded, ProblemDetector):
     def population_estimate(
         self, parameters: Mapping[str, Tensor], y: Tensor, h: Tensor, noise_var: Tensor
     ) -> Tensor:
+        if not self.is_as_declared("native_kernel", CALLS):
+            return super().population_estimate(parameters, y, h, noise_var)
         own = {name.removeprefix("sequences."): stack for name, stack in parameters.items()}
         tables = torch.func.vmap(
             lambda one: torch.func.functional_call(self.sequences, one, noise_var)[: self.period]
         )(own)
         tables = self._widened(tables.detach())
-        if self._is_native(self.variant, tables, y, h, noise_var):
-            return self._estimate(self.variant, tables, y, h, noise_var)
-        return torch.stack([self._estimate(self.variant, one, y, h, noise_var) for one in tables])
+        if self._is_fused(self.variant, tables, y, h, noise_var):
+            return fused.estimate(self.variant, tables, y, h, noise_var)
+        return torch.stack(
+            [self._run("estimate", self.variant, x, y, h, noise_var) for x in tables]
+        )
 
     def _stabilised(self, stabilisers: Stabilisers) -> Variant:
         tapered, clip = self.variant.tapered or stabilisers.taper, stabilisers.signal_clip
@@ -169,8 +177,10 @@ class Apsm(Unfolded, ProblemDetector):
     def _is_chaotic(self, *, of_llrs: bool) -> bool:
         return not of_llrs and self.layers > MOST_SMOOTH_LAYERS
 
-    def _forget_values(self) -> None:
-        self._frozen_table = None
+    def _refresh(self) -> None:
+        options = self.plain_options & vars(self.variant).keys()
+        self.variant = replace(self.variant, **{name: getattr(self, name) for name in options})
+        super()._refresh()
 
     def _check_gain(self, h: Tensor) -> None:
         if self.rho_unit == "absolute" and readable(h):
@@ -183,20 +193,23 @@ class Apsm(Unfolded, ProblemDetector):
                     "scale y, h and noise_var, or use data.normalize=column."
                 )
 
-    def _estimate(self, variant: Variant, table: Tensor, *inputs: Tensor) -> Tensor:
-        if self._is_native(variant, table, *inputs):
-            return fused.estimate(variant, table, *inputs)
-        y, h, noise_var = precise_enough(*inputs, inverse_free=True)
-        return layers.estimate(variant, table.to(noise_var), y, h, noise_var)
+    def _run(self, function: str, variant: Variant, table: Tensor, *inputs: Tensor) -> Any:
+        """Call the function of this name in `fused.py`, or its definition in `layers.py`."""
+        if self._is_fused(variant, table, *inputs):
+            return getattr(fused, function)(variant, table, *inputs)
+        y, h, noise_var = self._precise(*inputs)
+        return getattr(layers, function)(variant, table.to(noise_var), y, h, noise_var)
 
-    def _is_native(self, variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
-        return self.backend == "native" and fused.covers(variant, table, *inputs)
+    def _is_fused(self, variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
+        usual = self._has_kernel() and type(variant) is Variant
+        return usual and fused.covers(variant, table, *inputs)
 
     def layer_table(self, like: Tensor) -> Tensor:
         """Return the values as the layers take them, `[layers, COLUMNS]`."""
-        if self._frozen_table is not None:
-            return self._frozen_table.to(like.device, like.dtype)
-        return self._widened(self.table(like))
+        return self._values(like).table
+
+    def _layer_values(self, like: Tensor) -> Values:
+        return Values(self._widened(self.table(like)))
 
     def _widened(self, table: Tensor) -> Tensor:
         """Widen the table to `COLUMNS`, with the values that turn off what this detector lacks."""

@@ -1,5 +1,6 @@
 """The APSM of a fixed depth in torch: the loop over the layers of `steps.py`, and its output."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -75,6 +76,10 @@ class Layers:
                 least = torch.where(worse, least, residual)
             yield x if best is None else best
 
+    def last(self, table: Tensor, listed: Candidates | None = None) -> Tensor:
+        """Return the output after the last layer."""
+        return deque(self.outputs(table, listed), maxlen=1)[0]
+
 
 def trace(
     variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor
@@ -87,10 +92,7 @@ def trace(
 def estimate(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
     """Return the complex estimate after the last layer."""
     problem = Problem.of(y, h, noise_var, variant.constellation)
-    last = problem.b
-    for x in Layers(variant, problem).outputs(table):
-        last = x
-    return variant.constellation.to_complex(last)
+    return variant.constellation.to_complex(Layers(variant, problem).last(table))
 
 
 def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
@@ -103,8 +105,7 @@ def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Ten
 
 def belief(variant: Variant, table: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """Return the real estimate and the `logits`."""
-    listed, last = Candidates(problem, variant.constellation), problem.b
+    listed = Candidates(problem, variant.constellation)
     with torch.no_grad():
-        for x in Layers(variant, problem).outputs(table, listed):
-            last = x
+        last = Layers(variant, problem).last(table, listed)
     return last, listed.logits()

@@ -33,6 +33,8 @@ class ApsmPlus(Apsm):
         "taper": Domain(1e-9),
     }
     option_names = (*Apsm.option_names, "metric", "load", "best_every")
+    plain_options = (*option_names, "curve")
+    _usual_network = "apsm_plus"
 
     def __init__(
         self,
@@ -48,11 +50,5 @@ class ApsmPlus(Apsm):
         self.metric = one_of("metric", metric, METRICS)
         self.load = Domain(1e-3, LARGEST).check("load", load)
         self.best_every = whole_number("best_every", best_every, 0, MAX_LAYERS)
-        self.variant = replace(
-            self.variant,
-            plus=True,
-            tapered=True,
-            metric=metric,
-            load=self.load,
-            best_every=self.best_every,
-        )
+        self.variant = replace(self.variant, plus=True, tapered=True)
+        self._refresh()

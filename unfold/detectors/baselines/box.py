@@ -23,6 +23,8 @@ class Box(GaussianDetector):
     evaluation counts it. The LLRs use the error variance of the LMMSE estimate.
     """
 
+    takes_any_system = True
+
     def __init__(self, modulation: str, tolerance: float = 1e-7) -> None:
         super().__init__(modulation)
         self.tolerance = POSITIVE.check("tolerance", tolerance)

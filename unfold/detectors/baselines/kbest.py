@@ -7,7 +7,6 @@ from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import check_memory, whole_number
 from unfold.llr import stage
 from unfold.llr.candidates import Candidates
-from unfold.native import library
 from unfold.native.call import Kernel
 from unfold.system.factor import sorted_steps
 from unfold.system.linear import Linear
@@ -21,13 +20,12 @@ class KBest(ProblemDetector):
     a constant, and with enough paths this is maximum likelihood.
     """
 
-    takes_prior = True
-    mixes_modulations = True
+    takes_prior = mixes_modulations = takes_any_system = True
 
     def __init__(self, modulation: str, k: int = 64, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.k = whole_number("k", k, 1, 2**16)
-        self.backend = library.resolve(backend)
+        self._choose_backend(backend)
         self.llr_stage.network = stage.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
 
     def paths(self, problem: Problem) -> Tensor:
@@ -68,5 +66,5 @@ class KBest(ProblemDetector):
             candidates.add(path)
         return paths[0], candidates.logits()
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
         return self._kernel_named("kbest", like, paths=self.k)

@@ -18,6 +18,8 @@ class Lama(GaussianDetector):
     independent channel entries, and the iteration fails on correlated ones.
     """
 
+    takes_any_system = True
+
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)

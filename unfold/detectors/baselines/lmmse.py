@@ -9,10 +9,8 @@ from unfold.detectors.base import NO_PRIOR
 from unfold.detectors.gaussian import GaussianDetector
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import UnfoldError
-from unfold.native import library
 from unfold.native.call import Kernel
 from unfold.system.linear import Linear
-from unfold.system.precision import precise_enough
 from unfold.system.problem import Problem, scaled_gram
 
 
@@ -30,41 +28,39 @@ class Lmmse(GaussianDetector):
     Its LLRs use the exact error variance and need no calibration. With a prior it is MMSE-PIC.
     """
 
-    takes_prior = True
-    mixes_modulations = True
+    takes_prior = mixes_modulations = takes_any_system = True
 
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
-        self.backend = library.resolve(backend)
+        self._choose_backend(backend)
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         yield unbiased(problem, self.constellation.axes)[:2]
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
         return self._kernel_named("lmmse", like)
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        kind = GaussianDetector if self._has_own_layers() else ProblemDetector
+        kind = ProblemDetector if self.is_as_declared("native_kernel") else GaussianDetector
         return kind.bit_llrs(self, y, h, noise_var)
 
     def extrinsic_llrs(
         self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
     ) -> Tensor:
-        if self._has_own_layers():
-            raise UnfoldError(f"{type(self).__name__} has its own iterate, which {NO_PRIOR}.")
+        if not self.is_as_declared("native_kernel"):  # the prior would pass the subclass by
+            raise UnfoldError(f"{type(self).__name__} has its own steps, so it {NO_PRIOR}.")
         return super().extrinsic_llrs(y, h, noise_var, prior)
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        if self._has_own_layers():
-            return super().trace(y, h, noise_var)
-        return iter([self.estimate(y, h, noise_var)])
+        kind = ProblemDetector if self.is_as_declared("native_kernel") else GaussianDetector
+        return kind.trace(self, y, h, noise_var)
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        if self._has_own_layers():
+        if kernel := self._serving_kernel(y, h, noise_var):
+            return kernel.estimate(y, h, noise_var)
+        if self.constellation.axes == 1 or not self.is_as_declared("native_kernel"):
             return super().estimate(y, h, noise_var)
-        if self.constellation.axes == 1 or self._serving_kernel(y, h, noise_var):
-            return ProblemDetector.estimate(self, y, h, noise_var)
-        y, h, noise_var = precise_enough(y, h, noise_var)
+        y, h, noise_var = self._precise(y, h, noise_var)
         # The complex K × K system is half the work of the real 2K × 2K one.
         gram, scale = scaled_gram(h)
         eps = torch.finfo(scale.dtype).eps
@@ -74,16 +70,11 @@ class Lmmse(GaussianDetector):
         gain = 1 - load * inverse.real.diagonal(dim1=1, dim2=2)[:, None]
         return (y @ h.conj() * scale) @ inverse.mT / gain.clamp_min(eps)
 
-    def _has_own_layers(self) -> bool:
-        """The kernel and the other short cuts know nothing of a subclass's `iterate`."""
-        return type(self).iterate is not Lmmse.iterate
-
 
 class BiasedLmmse(Lmmse):
     """x = (G + σ²I)⁻¹ b, in torch. Its LLRs allow for the bias, so they equal those of `Lmmse`."""
 
-    takes_prior = False
-    mixes_modulations = False
+    takes_prior = mixes_modulations = False
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         problem = self._problem_of(y, h, noise_var)

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.base import Detector
+from unfold.detectors.dispatch import CALLS
 from unfold.errors import UnfoldError, warn, whole_number
-from unfold.native import library
 from unfold.native.call import Kernel
-from unfold.system.precision import precise_enough
 from unfold.system.problem import Problem
 
 MAX_BITS = 16
@@ -23,10 +22,12 @@ class MaximumLikelihood(Detector):
     bits a vector, the exhaustive search gives exact LLRs, and serves as the torch back end.
     """
 
+    takes_any_system = True
+
     def __init__(self, modulation: str, budget: int = 10**6, *, backend: str = "auto") -> None:
         super().__init__(modulation)
         self.budget = whole_number("budget", budget, 1, 10**15)
-        self.backend = library.resolve(backend)
+        self._choose_backend(backend)
 
     def has_llrs(self, users: int) -> bool:
         return self.constellation.bits * users <= MAX_BITS
@@ -35,34 +36,38 @@ class MaximumLikelihood(Detector):
         if self.backend != "native":
             self._check_exhaustive("Without the native back end, ml", users)
 
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
+        settings = {"depth": self.budget, "load": LOAD}
+        return None if for_llrs else Kernel("sphere", self.constellation, settings)
+
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        x, counts = self.counted(y, h, noise_var)
-        if counts["over_budget"].any():
+        x, over_budget = self._searched(y, h, noise_var)
+        if over_budget.any():
             warn(f"ml spent its budget of {self.budget:,} nodes, so it is not exact; raise budget.")
         return x
 
-    @torch.no_grad()
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        self.check_size(*h.shape[1:])
-        inputs = (
-            y.to("cpu", torch.complex128),
-            h.to("cpu", torch.complex128),
-            noise_var.cpu().double(),
-        )
-        over = torch.zeros(*y.shape[:2], 2, dtype=torch.int32)
-        if self.backend == "native":
-            kernel = Kernel("sphere", self.constellation, {"depth": self.budget, "load": LOAD})
-            x = kernel.run(*inputs, counts=over)
-        else:
-            problem = Problem.of(*inputs, self.constellation)
-            best = self._exhaustive(problem, exact=False).argmax(-1).double()
-            x = self.constellation.to_complex(problem.spoilt(self.constellation.level(best)))
-        return x.to(y), {"over_budget": over[..., 0]}
+        if not self.is_as_declared("native_kernel", CALLS):
+            return super().counted(y, h, noise_var)
+        x, over_budget = self._searched(y, h, noise_var)
+        return x, {"over_budget": over_budget}
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_exhaustive("For LLRs, ml", h.shape[2])
-        problem = Problem.of(*precise_enough(y, h, noise_var), self.constellation)
+        problem = self._problem_of(y, h, noise_var)
         return self.constellation.llr(self._exhaustive(problem, exact=True))
+
+    @torch.no_grad()
+    def _searched(self, *given: Tensor) -> tuple[Tensor, Tensor]:
+        y, h, noise_var = (x.to("cpu", torch.promote_types(x.dtype, torch.double)) for x in given)
+        over = torch.zeros(*y.shape[:2], 2, dtype=torch.int32)
+        if kernel := self._serving_kernel(y, h, noise_var):
+            return kernel.run(y, h, noise_var, counts=over).to(given[0]), over[..., 0]
+        self._check_exhaustive("Without the native back end, ml", h.shape[2])
+        problem = Problem.of(y, h, noise_var, self.constellation)
+        best = self._exhaustive(problem, exact=False).argmax(-1).double()
+        x = self.constellation.to_complex(problem.spoilt(self.constellation.level(best)))
+        return x.to(given[0]), over[..., 0]
 
     def _exhaustive(self, shared: Problem, *, exact: bool) -> Tensor:
         """Return the log of the sum, or the maximum, of the likelihoods with each level."""

@@ -52,6 +52,7 @@ class Oamp(GaussianDetector):
     """The linear step, then x' = E[s | r]: "OAMP" as the literature on learned detectors has it."""
 
     name = "oamp"
+    takes_any_system = True
 
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
@@ -63,20 +64,20 @@ class Oamp(GaussianDetector):
         for _ in range(self.layers):
             r, t = step(x)
             yield r, t
-            x, _ = self.constellation.posterior(r, t)
+            x = self._denoised(x, r, t)
+
+    def _denoised(self, x: Tensor, r: Tensor, t: Tensor) -> Tensor:
+        return self.constellation.posterior(r, t)[0]
 
 
 class DivergenceFreeOamp(Oamp):
     """Ma and Ping's own form: x' = (E[s | r] − a r) / (1 − a), with a the denoiser's mean slope."""
 
     name = "oamp_df"
+    takes_any_system = True
 
-    def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-        step, x = LinearStep(problem), torch.zeros_like(problem.b)
-        for _ in range(self.layers):
-            r, t = step(x)
-            yield r, t
-            mean, variance = self.constellation.posterior(r, t)
-            slope = variance.mean(-1, keepdim=True) / t
-            # With few users the slope can pass one, where the formula has no meaning: keep x.
-            x = torch.where(slope < 0.999, (mean - slope * r) / (1 - slope), x)
+    def _denoised(self, x: Tensor, r: Tensor, t: Tensor) -> Tensor:
+        mean, variance = self.constellation.posterior(r, t)
+        slope = variance.mean(-1, keepdim=True) / t
+        # With few users the slope can pass one, where the formula has no meaning: keep x.
+        return torch.where(slope < 0.999, (mean - slope * r) / (1 - slope), x)

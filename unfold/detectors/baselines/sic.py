@@ -5,7 +5,6 @@ from torch import Tensor
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.llr import stage
 from unfold.llr.candidates import Candidates
-from unfold.native import library
 from unfold.native.call import Kernel
 from unfold.system.factor import cancelled
 from unfold.system.linear import Linear
@@ -15,11 +14,11 @@ from unfold.system.problem import Problem
 class Sic(ProblemDetector):
     """Slices the most reliable real entry of the unit-gain LMMSE estimate, cancels it, repeats."""
 
-    mixes_modulations = True
+    mixes_modulations = takes_any_system = True
 
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
-        self.backend = library.resolve(backend)
+        self._choose_backend(backend)
         self.llr_stage.network = stage.shipped("sic")
 
     def real_estimate(self, problem: Problem) -> Tensor:
@@ -30,5 +29,5 @@ class Sic(ProblemDetector):
         candidates.add(s)
         return s, candidates.logits()
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
         return self._kernel_named("sic", like)

@@ -9,6 +9,8 @@ from unfold.errors import MAX_LAYERS, whole_number
 class SionnaEp(SionnaDetector):
     """Sionna's `EPDetector` with its default damping. It inverts a matrix in every layer."""
 
+    takes_any_system = True
+
     def __init__(self, modulation: str, layers: int = 10) -> None:
         super().__init__(modulation)
         self.layers = whole_number("layers", layers, 1, MAX_LAYERS)

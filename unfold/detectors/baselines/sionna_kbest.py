@@ -15,6 +15,8 @@ class SionnaKBest(SionnaDetector):
     then rounding noise, and it makes far more errors than `kbest`.
     """
 
+    takes_any_system = True
+
     def __init__(self, modulation: str, k: int = 64) -> None:
         super().__init__(modulation)
         self.k = whole_number("k", k, 1, 2**16)

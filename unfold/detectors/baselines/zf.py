@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.problem_detector import ProblemDetector
-from unfold.native import library
 from unfold.native.call import Kernel
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
@@ -16,16 +15,18 @@ class ZeroForcing(ProblemDetector):
     Its error is Gaussian, so with N ≥ K its LLRs are exact for each entry and need no calibration.
     """
 
+    takes_any_system = True
+
     def __init__(self, modulation: str, *, backend: str = "auto") -> None:
         super().__init__(modulation)
-        self.backend = library.resolve(backend)
+        self._choose_backend(backend)
         self.llr_stage.linear = _unloaded
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         linear = _unloaded(problem)
         return linear.unbiased, linear.logits(self.constellation)
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
         return self._kernel_named("zf", like)
 
 

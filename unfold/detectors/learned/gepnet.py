@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfold.apsm.sequences import POSITIVE, Domain, Given
 from unfold.detectors.base import Output
+from unfold.detectors.baselines.ep import moved_factors
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import check_memory
@@ -18,7 +19,6 @@ from unfold.system.problem import Problem
 STATE, WIDE, NARROW, ROUNDS = 8, 64, 32, 2
 FIRST = 0.2  # of the prior's precision, for the first factors
 TAIL = 2  # a logit d below the greatest is put out as TAIL · ln(1 + d / TAIL) below it
-SHARPEST = 1000  # an entry's variance falls to at most this many times below its cavity's
 PAIRS = 2**14  # of entries, whose messages are worked out together; more would leave the cache
 
 
@@ -37,6 +37,7 @@ class GepNet(Unfolded, ProblemDetector):
     """
 
     algorithm = "gepnet"
+    takes_any_system = True
     domains: ClassVar[dict[str, Domain]] = {"damping": Domain(0, 1), "sharpness": POSITIVE}
 
     def __init__(
@@ -62,13 +63,18 @@ class GepNet(Unfolded, ProblemDetector):
 
     def iterate(self, shared: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield each layer's likeliest levels, with the gradient of their mean, and its logits."""
-        size = 4 * shared.b.numel() * shared.b.shape[-1] * shared.b.element_size()
-        check_memory("GEPNet's matrices", size, "Use a smaller batch.")
+        # For each pair of entries: four matrices, and what backprop keeps of every round's message.
+        taped = torch.is_grad_enabled() and (
+            shared.b.requires_grad or self.graph.pair.weight.requires_grad
+        )
+        numbers = 4 + taped * self.layers * ROUNDS * (WIDE + NARROW + 2 * STATE)
+        size = numbers * shared.b.numel() * shared.b.shape[-1] * shared.b.element_size()
+        check_memory("GEPNet's messages", size, "Use a smaller batch, or fewer users or layers.")
         problem, levels = shared.apart(), self.constellation.levels(shared.b)
         load, pull = (FIRST * each for each in gaussian_prior(problem))
         state, memory = self.graph.start(problem), None
         for damping, sharpness in self.table(problem.b):
-            linear = Linear.of(problem, (load := problem.resolvable(load), pull))
+            linear = Linear.of(problem, (problem.resolvable(load), pull))
             change, state, memory = self.graph(linear, state, memory)
             gain = sharpness * change[..., -1:].clamp(-4, 4).exp()
             logits = gain * _below_top(linear.logits(self.constellation)) + change[..., :-1]
@@ -77,11 +83,7 @@ class GepNet(Unfolded, ProblemDetector):
             x = levels[logits.argmax(-1)] + (mean - mean.detach())
             tailed = -TAIL * (_below_top(logits) / -TAIL).log1p()
             yield x.view_as(shared.b), tailed.view(*shared.b.shape, -1)
-            variance = (p * (levels - mean[..., None]).square()).sum(-1).clamp_min(1e-9)
-            total = (problem.noise / variance).minimum(SHARPEST * linear.precision)
-            step = (1 - damping) * (total > linear.precision)  # no negative variances
-            load = load + step * (total - linear.precision - load)
-            pull = pull + step * (total * mean - linear.evidence - pull)
+            load, pull = moved_factors(linear, p, levels, 1 - damping, 1e-9)
 
 
 class Graph(nn.Module):

@@ -19,6 +19,7 @@ class MmnetIid(Unfolded, GaussianDetector):
     """
 
     algorithm = "mmnet_iid"
+    takes_any_system = True
     domains: ClassVar[dict[str, Domain]] = {"theta1": POSITIVE, "theta2": POSITIVE}
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:

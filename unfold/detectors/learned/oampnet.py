@@ -20,6 +20,7 @@ class OampNet(Unfolded, GaussianDetector):
     """
 
     algorithm = "oampnet"
+    takes_any_system = True
     domains: ClassVar[dict[str, Domain]] = {"gamma": REAL, "theta": REAL, "phi": REAL, "xi": REAL}
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:

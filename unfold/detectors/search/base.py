@@ -7,6 +7,7 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -19,15 +20,14 @@ from unfold.detectors.apsm.plus import ApsmPlus
 from unfold.detectors.apsm.signals import clip_signal
 from unfold.detectors.apsm.steps import Plus, named_metric
 from unfold.detectors.base import Output
+from unfold.detectors.dispatch import FLOAT64, Values
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.search.walk import Layer, Start, Stop, iterates, walk
 from unfold.detectors.unfolded import Sequences, Stabilisers, Unfolded
 from unfold.errors import MAX_LAYERS, UnfoldError, check_memory, whole_number
 from unfold.llr import stage
 from unfold.llr.candidates import Candidates
-from unfold.native import library
 from unfold.native.call import Kernel
-from unfold.system.precision import precise_enough
 from unfold.system.problem import Problem
 
 TRACE_BYTES = 2**28
@@ -51,14 +51,23 @@ class Searching(Unfolded, ProblemDetector):
     any modulation. `effort` multiplies the layers that a candidate is given to be beaten, and
     `max_layers` bounds them. For LLRs, at least `soft_layers` · `effort` layers fill the list.
     A subclass writes `parts`, and lists in `scalar_domains` its single learned numbers.
+    `kernel_name` picks the shipped calibration that its LLRs start with.
     """
 
     any_modulation = True
     domains = ApsmPlus.domains
     _tables = ("sequences", "scalars")
     scalar_domains: ClassVar[Mapping[str, Domain]]
-    kernel_name: ClassVar[str]
+    plain_options: ClassVar[tuple[str, ...]] = ("max_layers", "soft_layers", "effort")
+    run_options = ("backend", "effort")
+    kernel_name: ClassVar[str] = "search"
     inverse_free: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        """A schedule holds each learned number as an option, which is an attribute."""
+        super().__init_subclass__()
+        for name in vars(cls).get("scalar_domains", ()):
+            setattr(cls, name, property(partial(_scalar, name)))
 
     def __init__(
         self,
@@ -79,17 +88,16 @@ class Searching(Unfolded, ProblemDetector):
         self.effort = EFFORT.check("effort", effort)
         soft_layers = whole_number("soft_layers", soft_layers, 0, MAX_LAYERS)
         self.soft_layers = min(math.ceil(soft_layers * self.effort), MAX_LAYERS)
-        self.backend = library.resolve(backend)
-        self.llr_stage = stage.LlrStage(stage.shipped(self.kernel_name), self.inverse_free)
+        self._choose_backend(backend)
+        network = stage.shipped("stop" if self.kernel_name == "stop" else "search")
+        self.llr_stage = stage.LlrStage(network, self.inverse_free)
         self.scalars = Sequences(
             {
                 name: LayerSequence(name, _single(name, given[name], domain), domain, 1)
                 for name, domain in self.scalar_domains.items()
             }
         )
-        self._frozen: tuple[Tensor, dict[str, float]] | None = None
-        if not list(self.parameters()):  # building them takes longer than detecting one vector
-            self._frozen = self._values()
+        self._freeze()
 
     @abstractmethod
     def parts(self, problem: Problem, scalars: Mapping[str, Tensor]) -> Parts:
@@ -111,10 +119,18 @@ class Searching(Unfolded, ProblemDetector):
         llr = super().extrinsic_llrs(y, h, noise_var, prior)
         return surrogate.with_gradient(self, llr, y, h, noise_var)
 
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        x = super().estimate(y, h, noise_var)
+        self._check_decisions(y, h, noise_var, x)
+        return x
+
     def real_estimate(self, problem: Problem) -> Tensor:
         return self._counted(problem)[0]
 
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+        steps = ("forward", "estimate", "real_estimate")
+        if any(getattr(type(self), name) is not getattr(Searching, name) for name in steps):
+            return super().counted(y, h, noise_var)
         if kernel := self._serving_kernel(y, h, noise_var):
             counts = torch.empty(*y.shape[:2], 2, dtype=torch.int32)
             x = kernel.run(y, h, noise_var, counts=counts)
@@ -130,7 +146,7 @@ class Searching(Unfolded, ProblemDetector):
         for values in zip(*parameters.values(), strict=True):
             for name, value in zip(parameters, values, strict=True):
                 member.get_parameter(name).copy_(value)
-            member._frozen = member._values()
+            member._frozen_values = member._layer_values(FLOAT64)
             outcomes.append(member.counted(y, h, noise_var))
         xs, counts = zip(*outcomes, strict=True)
         return torch.stack(xs), {
@@ -142,7 +158,7 @@ class Searching(Unfolded, ProblemDetector):
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
         """Yield the best candidate after each layer, until the last vector has stopped."""
-        y, h, noise_var = precise_enough(y, h, noise_var, inverse_free=self.inverse_free)
+        y, h, noise_var = self._precise(y, h, noise_var)
         if kernel := self._serving_kernel(y, h, noise_var):
             return _native_trace(kernel, self.max_layers, y, h, noise_var)
         found = Candidates(self._problem_of(y, h, noise_var), self.constellation, listing=False)
@@ -159,19 +175,20 @@ class Searching(Unfolded, ProblemDetector):
         for x in self._cycle(y, h, noise_var, self.llr_stabilisers):
             yield surrogate.around(self.constellation, x)
 
-    def __getattr__(self, name: str) -> Any:
-        """A schedule holds each learned number as an option."""
-        return self._settings()[name] if name in self.scalar_domains else super().__getattr__(name)
-
     def kernel_settings(self, *, for_llrs: bool = False) -> dict[str, float]:
         """Return the numbers of the stop and the start."""
         least = min(self.soft_layers, self.max_layers) if for_llrs else 0
-        return {"gate": -1e30, "depth": self.max_layers, "least_depth": least} | self._settings()
+        depths = {"gate": -1e30, "depth": self.max_layers, "least_depth": least}
+        return depths | {**self._values(FLOAT64).scalars}
 
-    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
-        table = (self._frozen or self._values())[0].to(like) * self._units(like)
-        settings = self.kernel_settings(for_llrs=for_llrs)
-        return self._kernel_named(self.kernel_name, like, table, **settings)
+    def _check_decisions(self, y: Tensor, h: Tensor, noise_var: Tensor, x: Tensor) -> None:
+        """Warn of a call for which the stop was not made."""
+
+    def _search_kernel(self, name: str, like: Tensor, *, for_llrs: bool) -> Kernel | None:
+        if self.llr_stage.inverse_free != (name == "stop"):
+            return None
+        table = self._table(like).detach()
+        return self._kernel_named(name, like, table, **self.kernel_settings(for_llrs=for_llrs))
 
     def _cycle(
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
@@ -183,9 +200,6 @@ class Searching(Unfolded, ProblemDetector):
         for x in itertools.islice(steps, self.layers):
             yield self.constellation.to_complex(x + 0 * sum(scalars.values()))
 
-    def _forget_values(self) -> None:
-        self._frozen = None
-
     def _scalars(self, like: Tensor) -> dict[str, Tensor]:
         """Return the numbers with `effort` in them: ln(1 + n) becomes ln((1 + n) / effort)."""
         scalars = dict(zip(self.scalars, self.scalars(like)[0], strict=True))
@@ -195,23 +209,13 @@ class Searching(Unfolded, ProblemDetector):
             scalars[name] = (scalars[name] - shift).clamp(domain.low, domain.high)
         return scalars
 
-    def _settings(self) -> dict[str, float]:
-        return (self._frozen or self._values())[1]
-
-    @torch.no_grad()
-    def _values(self) -> tuple[Tensor, dict[str, float]]:
-        like = torch.empty(0, dtype=torch.float64)
-        return self.table(like).clamp_max(LARGEST), {
-            name: float(x) for name, x in self._scalars(like).items()
-        }
+    def _layer_values(self, like: Tensor) -> Values:
+        scalars = {name: float(x.detach()) for name, x in self._scalars(FLOAT64).items()}
+        return Values(self.table(like).clamp_max(LARGEST), None, scalars)
 
     def _table(self, like: Tensor) -> Tensor:
-        return self.table(like).clamp_max(LARGEST) * self._units(like)
-
-    def _units(self, like: Tensor) -> Tensor:
-        return like.new_tensor(
-            [self.constellation.margin if name == "tau" else 1 for name in COLUMNS]
-        )
+        units = [self.constellation.margin if name == "tau" else 1 for name in COLUMNS]
+        return self._values(like).table * like.new_tensor(units)
 
     def _layer(self, parts: Parts, signal_clip: float = 0) -> Layer:
         plus = Plus(self.constellation, parts.cost, "noise", named_metric(parts.metric, parts.cost))
@@ -252,6 +256,10 @@ def _native_trace(kernel: Kernel, most: int, *inputs: Tensor) -> Iterator[Tensor
         yield torch.cat(
             [trace[min(n, len(trace) - 1)].where(n < ran, x) for trace, ran, x in parts]
         )
+
+
+def _scalar(name: str, detector: Searching) -> float:
+    return detector._values(FLOAT64).scalars[name]
 
 
 def _single(name: str, given: Any, domain: Domain) -> Given:

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import Domain
+from unfold.detectors.schedule import Schedule
 from unfold.detectors.search.base import Parts, Searching
 from unfold.detectors.search.branches import Branches
 from unfold.errors import warn, whole_number
 from unfold.llr.candidates import Candidates
+from unfold.native.call import Kernel
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
 from unfold.system.whitening import readable
@@ -33,9 +35,7 @@ class ApsmSearch(Searching):
     """
 
     algorithm = "apsm_search"
-    kernel_name = "search"
-    takes_prior = True
-    mixes_modulations = True
+    takes_prior = mixes_modulations = takes_any_system = True
     scalar_domains: ClassVar[Mapping[str, Domain]] = {
         "load": Domain(1e-3, 1e4),
         "gate": Domain(-40, 20),
@@ -44,19 +44,25 @@ class ApsmSearch(Searching):
         "tail": Domain(0, 4),
     }
     option_names = (*scalar_domains, "restarts", "max_layers", "soft_layers")
+    plain_options = (*Searching.plain_options, "restarts")
 
     def __init__(self, modulation: str, layers: int, *, restarts: int = 128, **values: Any) -> None:
         super().__init__(modulation, layers, **values)
         self.restarts = whole_number("restarts", restarts, 0, 4096)
 
+    @classmethod
+    def serves_any_channel(cls, schedule: Schedule) -> bool:
+        return True
+
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
+        return self._search_kernel("search", like, for_llrs=for_llrs)
+
     def kernel_settings(self, *, for_llrs: bool = False) -> dict[str, float]:
         return super().kernel_settings(for_llrs=for_llrs) | {"restarts": self.restarts}
 
-    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+    def _check_decisions(self, y: Tensor, h: Tensor, noise_var: Tensor, x: Tensor) -> None:
         self._check_system(h)
-        x = super().estimate(y, h, noise_var)
         _check_noise(y, h, noise_var, x)
-        return x
 
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         self._check_system(h)

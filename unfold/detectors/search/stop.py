@@ -11,6 +11,7 @@ from unfold.apsm.sequences import Domain
 from unfold.detectors.search.base import Parts, Searching
 from unfold.detectors.search.walk import Start
 from unfold.llr.candidates import Candidates
+from unfold.native.call import Kernel
 from unfold.system.problem import Problem
 
 
@@ -22,12 +23,15 @@ class ApsmStop(Searching):
 
     algorithm = "apsm_stop"
     kernel_name = "stop"
-    inverse_free = True
+    inverse_free = takes_any_system = True
     scalar_domains: ClassVar[Mapping[str, Domain]] = {
         "offset": Domain(-20, 20),
         "slope": Domain(1e-2, 20),
     }
     option_names = (*scalar_domains, "max_layers", "soft_layers")
+
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
+        return self._search_kernel("stop", like, for_llrs=for_llrs)
 
     def parts(self, problem: Problem, scalars: Mapping[str, Tensor]) -> Parts:
         noise_var, antennas = 2 * problem.noise, problem.antennas

@@ -15,10 +15,11 @@ from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_loa
 from unfold.detectors.apsm.soft.reach import needs_inverse
 from unfold.detectors.apsm.soft.readout import Belief, starting_network
 from unfold.detectors.base import Output
+from unfold.detectors.dispatch import Values
+from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import MAX_LAYERS, one_of, warn, whole_number
-from unfold.native import call, library
-from unfold.system.precision import precise_enough
+from unfold.native import call
 from unfold.system.prior import LARGEST_LLR, level_logits
 from unfold.system.problem import Problem
 from unfold.system.whitening import readable
@@ -37,12 +38,14 @@ class ApsmSoft(Unfolded):
     the layers before `switch`, and for the rest. `loads` has the weights of both stages' loads.
     With "diagonal" it starts from the matched filter, and factorises nothing. `share` is each
     iterate's weight in the average that `readout.py` turns into LLRs, with the network `readout`.
+
+    Given a prior, an LLR is the posterior less the prior, and is not exactly extrinsic: a bit's own
+    prior steers the layers, and part of it comes back. Behind a decoder that loses fewer blocks
+    than withholding priors does at twice the time; docs/soft.md has the figures.
     """
 
     algorithm = "apsm_soft"
-    any_modulation = True
-    takes_prior = True
-    mixes_modulations = True
+    any_modulation = takes_prior = mixes_modulations = takes_any_system = trains_llrs = True
     domains: ClassVar[Mapping[str, Domain]] = {
         "mu": Domain(0, 2, closed=False),
         "beta": Domain(0, 100),
@@ -54,7 +57,8 @@ class ApsmSoft(Unfolded):
         "phi": Domain(1e-3, 1e3),
         "share": POSITIVE,
     }
-    option_names = ("metric", "switch")
+    option_names = plain_options = ("metric", "switch")
+    run_options = ("backend", "signal_clip")
     array_names = ("loads", "readout")
 
     def __init__(
@@ -74,21 +78,27 @@ class ApsmSoft(Unfolded):
         self.metric = one_of("metric", metric, ("gram", "diagonal"))
         self.switch = whole_number("switch", switch, 0, MAX_LAYERS)
         self.signal_clip = NON_NEGATIVE.check("signal_clip", signal_clip)
-        self.backend = library.resolve(backend)
-        self.inverse_free = self.metric == "diagonal"
+        self._choose_backend(backend)
         if self.inverse_free:
             self._refuse_mixing("The soft APSM with no inverse")
         first_loads = torch.tensor(FIRST_LOADS, dtype=torch.float64).flatten()
         self.loads = LearnedArray("loads", loads, first_loads, learn=not self.inverse_free)
         self.readout = LearnedArray("readout", readout, starting_network())
-        self._frozen: tuple[Tensor, Tensor] | None = None
-        if not list(self.parameters()):  # building them takes longer than detecting one vector
-            self._frozen = self.kernel_arrays(first_loads)
+        self._freeze()
+
+    @classmethod
+    def serves_any_channel(cls, schedule: Schedule) -> bool:
+        return bool(schedule.trained_with("training", "mix"))
+
+    def is_inverse_free(self) -> bool:
+        return self.metric == "diagonal"
+
+    inverse_free = property(is_inverse_free)
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         self._check_channels(h, noise_var)
-        if self._is_native(y, h, noise_var):
-            return self.native_kernel(noise_var).estimate(y, h, noise_var)
+        if kernel := self._serving_kernel(y, h, noise_var, *self._learned()):
+            return kernel.estimate(y, h, noise_var)
         problem = self._problem_of(y, h, noise_var)
         return self.constellation.to_complex(self._belief(problem).estimate(self.constellation))
 
@@ -100,8 +110,8 @@ class ApsmSoft(Unfolded):
     ) -> Tensor:
         self._check_channels(h, noise_var)
         constellation = self.constellation
-        if self._is_native(y, h, noise_var, prior):
-            return self.native_kernel(noise_var).llrs(y, h, noise_var, prior)
+        if kernel := self._serving_kernel(y, h, noise_var, prior, *self._learned()):
+            return kernel.llrs(y, h, noise_var, prior)
         problem = self._problem_of(y, h, noise_var)
         if prior is None:
             return self._belief(problem).llr(constellation, None, 0)
@@ -134,15 +144,14 @@ class ApsmSoft(Unfolded):
 
     def kernel_arrays(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return the table, with each layer's stage as a last column; and all other weights."""
-        if self._frozen:
-            return self._frozen[0].to(like), self._frozen[1].to(like)
+        table, weights, _ = self._values(like)
+        assert weights is not None
+        return table, weights
+
+    def _layer_values(self, like: Tensor) -> Values:
         stage = torch.arange(self.layers, device=like.device)[:, None] >= self.switch
         table = torch.cat([self._table(like), stage], 1)
-        return table.detach(), torch.cat([self.loads(like), self.readout(like)]).detach()
-
-    def _problem_of(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Problem:
-        inputs = precise_enough(y, h, noise_var, inverse_free=self.inverse_free)
-        return Problem.of(*inputs, self.constellation)
+        return Values(table.detach(), torch.cat([self.loads(like), self.readout(like)]).detach())
 
     def _table(self, like: Tensor) -> Tensor:
         table = self.table(like)
@@ -191,16 +200,10 @@ class ApsmSoft(Unfolded):
         return deque(self._beliefs(problem, prior), maxlen=1)[0][1]()
 
     def _is_chaotic(self, *, of_llrs: bool) -> bool:
-        return self.inverse_free
-
-    def _forget_values(self) -> None:
-        self._frozen = None
-
-    def _is_native(self, *inputs: Tensor | None) -> bool:
-        return self.backend == "native" and call.covers(*inputs, *self.parameters())
+        return self.is_inverse_free()
 
     def _check_channels(self, h: Tensor, noise_var: Tensor) -> None:
-        checkable = self._frozen and readable(h)
+        checkable = self._frozen_values and readable(h)
         if self.inverse_free and checkable and needs_inverse(h, noise_var, self.constellation):
             warn(
                 "These users interfere too much for a detector with no inverse, which may then be "
