@@ -6,21 +6,43 @@ x = det(y, h, noise_var)
 llr = det.llr(y, h, noise_var)
 """
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from unfold import released  # noqa: F401  (first, since it watches the imports below)
 from unfold.detectors.adapters.sionna import SionnaAdapter
-from unfold.detectors.catalogue import detector
 from unfold.errors import UnfoldError
-from unfold.export.reading import load
+from unfold.export.loading import detector, load
+from unfold.retired import attributes  # noqa: F401
 
 if TYPE_CHECKING:
     from unfold.evaluation.report import Report
     from unfold.runs.training import Run
 
-__all__ = ["SionnaAdapter", "UnfoldError", "__version__", "detector", "evaluate", "load", "train"]
-__version__ = "0.4.0"
+__all__ = [
+    "SionnaAdapter",
+    "UnfoldError",
+    "__version__",
+    "detector",
+    "evaluate",
+    "load",
+    "save",
+    "train",
+]
+__version__ = "0.5.0"
+
+
+def save(detector: Any, path: str | os.PathLike[str]) -> None:
+    """Write a detector with its provenance, in the format that the file's name asks for.
+
+    Args:
+        detector: a trained or trainable one; for .h and .bin, also lmmse, sic, ep or kbest.
+        path: a .json, .csv, .npz, .mat, .h, .bin or .onnx file. Weights go beside a .json.
+    """
+    from unfold.export.writing import write_detector
+
+    write_detector(detector, path)
 
 
 def train(*overrides: str, channels: Any = None) -> "Run":

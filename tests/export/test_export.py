@@ -167,7 +167,7 @@ def test_files_load_after_an_editor_saved_them(name, edit, tmp_path):
         ({"beta": ["1"] * 6}, r"beta\[0\] is '1'"),
         ({"beta": [1]}, "mu has 6, beta has 1"),
         ({"mu": [], "beta": [], "tau": [], "rho": []}, "layers is 0"),
-        ({"format_version": 5}, "format_version 5, newer than 4; upgrade"),
+        ({"format_version": 6}, "format_version 6, newer than 5; upgrade"),
         ({"algorithm": "os.system"}, "Unknown algorithm"),
         ({"perturbation": "l3"}, "Unknown perturbation"),
         ({"gamma": [0] * 6}, "apsm has no gamma"),

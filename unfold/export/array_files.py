@@ -11,6 +11,7 @@ from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
 from unfold.export.document import exported_curve, to_document
+from unfold.export.options import flat_options
 from unfold.export.text import parse_json
 from unfold.llr.curve import CAUTIOUS
 
@@ -32,9 +33,8 @@ def write_mat(schedule: Schedule) -> bytes:
     from scipy.io import savemat
 
     out = io.BytesIO()
-    variables = _variables(schedule) | {
-        "format_version": max(MAT_VERSION, to_document(schedule)["format_version"])
-    }
+    variables = _variables(schedule)
+    variables["format_version"] = max(MAT_VERSION, variables["format_version"])
     variables |= {new: variables[old] for old, new in MATLAB_NAMES.items() if old in variables}
     variables.pop("load", None)
     if (curve := exported_curve(schedule)) is not None:
@@ -67,6 +67,7 @@ def read_mat(content: bytes) -> dict[str, Any]:
 
 def _variables(schedule: Schedule) -> dict[str, Any]:
     arrays = {name: np.array(values, float) for name, values in schedule.values.items()}
+    arrays |= flat_options(schedule.options, arrays=True)
     return to_document(schedule) | arrays | {"provenance": json.dumps(dict(schedule.provenance))}
 
 
@@ -74,7 +75,8 @@ def _fields(variables: Mapping[str, Any]) -> dict[str, Any]:
     lists = {
         name: variables[name].ravel().tolist() for name in variables if not name.startswith("__")
     }
-    sequences = algorithm_class(lists.get("algorithm", [None])[0]).domains
+    model = algorithm_class(lists.get("algorithm", [None])[0])
+    sequences = (*model.domains, *model.array_names)
     fields = {
         name: x[0] if len(x) == 1 and name not in sequences else x for name, x in lists.items()
     }

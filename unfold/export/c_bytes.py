@@ -8,10 +8,9 @@ goes last, and is zero where it has no effect, so old and new libraries can tell
 import struct
 import zlib
 
-import torch
-
 from unfold.apsm.sequences import LARGEST
 from unfold.detectors.base import Detector
+from unfold.detectors.dispatch import CALLS, FLOAT64
 from unfold.errors import UnfoldError
 from unfold.llr.stage import ALL_WEIGHTS
 from unfold.native.call import Kernel
@@ -28,7 +27,8 @@ FIELDS = (*WHOLE_FIELDS, *REAL_FIELDS, "paths")
 
 def kernel_of(detector: Detector) -> Kernel | None:
     """Return what the library would run, if it can."""
-    return detector.native_kernel(torch.empty(0, dtype=torch.float64), for_llrs=True)
+    same = detector.is_as_declared("native_kernel", CALLS)
+    return detector.native_kernel(FLOAT64, for_llrs=True) if same else None
 
 
 def fields_of(kernel: Kernel) -> dict[str, float]:

@@ -82,8 +82,10 @@ def _for_library(schedule: Schedule, detector: Detector) -> str:
     )
 
 
-def _define(name: str, value: str | float) -> str:
-    """A choice becomes a flag for the preprocessor: UNFOLD_PERTURBATION_L1."""
+def _define(name: str, value: object) -> str:
+    """A choice becomes a flag, as UNFOLD_PERTURBATION_L1, and a list or None becomes JSON text."""
+    if not isinstance(value, int | float | str):
+        return f"#define UNFOLD_{name.upper()}_JSON {json.dumps(json.dumps(value))}"
     if isinstance(value, str):
         return f"#define UNFOLD_{re.sub(r'[^A-Za-z0-9]', '_', f'{name}_{value}').upper()} 1"
     return (

@@ -11,7 +11,7 @@ from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, check_version
 from unfold.export.document import from_document, to_document
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def read_checkpoint(content: bytes) -> dict[str, Any]:

@@ -13,7 +13,8 @@ from typing import Any
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, check_version
-from unfold.export.document import FORMAT_VERSION, known_fields, to_document, unique
+from unfold.export.document import FORMAT_VERSION, field_name, known_fields, to_document, unique
+from unfold.export.options import flat_options
 from unfold.export.text import cell, decode, parse_json
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
@@ -23,7 +24,7 @@ Row = dict[str, str]
 
 def write(schedule: Schedule) -> str:
     """Return the table."""
-    document = to_document(schedule)
+    document = to_document(schedule) | flat_options(schedule.options, arrays=False)
     lists = (*schedule.arrays, *LISTS)
     once = {f"{name}_{n}": x for name in lists for n, x in enumerate(document.pop(name, []))}
     once["provenance"] = json.dumps(document.pop("provenance"))
@@ -42,20 +43,23 @@ def read(content: bytes) -> dict[str, Any]:
     """Return the fields of the table."""
     rows = _rows(decode(content))
     _check_decimal_marks(rows)
-    names = next(iter(rows.values())).keys()
     check_version("schedule", _single(rows, "format_version"), FORMAT_VERSION)
-    model = algorithm_class(str(_single(rows, "algorithm")).lower())
+    model = algorithm_class(_single(rows, "algorithm"))
+    rows = {n: {field_name(key, model): x for key, x in row.items()} for n, row in rows.items()}
+    names = next(iter(rows.values())).keys()
     order, lists = _order(rows), (*model.array_names, *LISTS)
     document: dict[str, Any] = {}
     for name in names - {"layer", "layers"}:
         if name in model.domains:
             document[name] = [_number(rows, line, name) for line in order]
-        elif name not in known_fields() and not name.startswith(tuple(f"{x}_" for x in lists)):
+        elif name not in known_fields() and not name.startswith(
+            tuple(f"{x.lower()}_" for x in lists)
+        ):
             document[name] = None  # a user's own column
         elif (value := _single(rows, name)) is not None:
             document[name] = _provenance(str(value)) if name == "provenance" else value
     for stem in lists:
-        while (name := f"{stem}_{len(document.get(stem, []))}") in document:
+        while (name := f"{stem.lower()}_{len(document.get(stem, []))}") in document:
             document.setdefault(stem, []).append(document.pop(name))
     return document
 

@@ -7,13 +7,16 @@ from typing import Any
 
 from unfold.detectors.catalogue import algorithm_class, algorithms
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import Unfolded
 from unfold.detectors.weights import MissingWeights
-from unfold.errors import UnfoldError, check_version, suggestion
+from unfold.errors import UnfoldError, check_version, spelled, suggestion
+from unfold.export.options import decoded_options
 from unfold.llr.curve import CAUTIOUS
 from unfold.llr.stage import WEIGHTS
 from unfold.mixed_constellation import constellation_of
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+HEAD = ("format_version", "algorithm")
 SINCE_2 = ("apsm_search", "apsm_stop")
 OPTIONAL = ("llr", "calibration", "provenance")
 UNUSED = {"none": ("beta", "tau"), "l2": ("tau",)}  # a file may leave these out
@@ -47,15 +50,21 @@ def digest(weights: bytes) -> str:
 def from_document(
     document: object, find_weights: Callable[[str | None], bytes | None] = lambda _: None
 ) -> Schedule:
-    """Return the schedule that the fields describe. Case and outer spaces do not matter.
+    """Return the schedule that the fields describe.
 
+    Case and outer spaces do not matter, except in an option that is not among the plain ones.
     `find_weights` is given the digest that the fields name, if any.
     """
     if not isinstance(document, Mapping):
         raise UnfoldError("This is not a schedule; pass the schedule.json of a training run.")
-    fields = unique((str(key).strip().lower(), _tidy(value)) for key, value in document.items())
+    fields = unique((spelled(key, HEAD), value) for key, value in document.items())
     check_version("schedule", fields.pop("format_version", None), FORMAT_VERSION)
     model = algorithm_class(fields.pop("algorithm", None))
+    fields = unique((field_name(key, model), value) for key, value in fields.items())
+    exact = {"option_kinds", *model.option_names} - {*model.plain_options}
+    fields = {key: x if key in exact else _tidy(x) for key, x in fields.items()}
+    if "option_kinds" in fields:
+        fields |= decoded_options(fields, fields.pop("option_kinds"))
     wanted = fields.pop("weights_sha256", None)
     required = ["modulation", *model.option_names, *model.domains, *model.array_names]
     required += [] if model.domains else ["layers"]
@@ -65,9 +74,7 @@ def from_document(
         log.warning(
             "Ignoring the unknown field %s.%s", key, suggestion(key, [*required, *OPTIONAL])
         )
-    unused = [
-        name for name in UNUSED.get(str(fields.get("perturbation")), ()) if not fields.get(name)
-    ]
+    unused = [x for x in UNUSED.get(str(fields.get("perturbation")), ()) if not fields.get(x)]
     if isinstance(fields.get("mu"), list):
         fields |= {name: [0.0] * len(fields["mu"]) for name in unused}
     if missing := [name for name in required if name not in fields]:
@@ -106,9 +113,15 @@ def from_document(
 
 def exported_curve(schedule: Schedule) -> Sequence[float] | None:
     """Return the curve for programs that read one from an export."""
-    if schedule.llr is None and "perturbation" in schedule.options:
+    if schedule.llr is None and "curve" in algorithm_class(schedule.algorithm).plain_options:
         return CAUTIOUS
     return schedule.llr
+
+
+def field_name(key: object, model: type[Unfolded]) -> str:
+    """Return a file's name of a field as the model spells it, or else in lower case."""
+    own = (*model.option_names, *model.domains, *model.array_names)
+    return name if (name := spelled(key, own)) in own else name.lower()
 
 
 def known_fields() -> set[str]:
@@ -118,7 +131,7 @@ def known_fields() -> set[str]:
         for model in algorithms().values()
         for name in (*model.option_names, *model.domains, *model.array_names)
     }
-    return own | {"format_version", "algorithm", "modulation", *OPTIONAL}
+    return own | {*HEAD, "modulation", "option_kinds", *OPTIONAL}
 
 
 def unique(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Turn a shipped name, a schedule file, a checkpoint or a run folder into a detector."""
+"""Read the schedule of a shipped name, a file, a checkpoint or a run folder, and build it."""
 
 import logging
 import os
@@ -8,12 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from unfold.detectors.apsm.continuation import continued
-from unfold.detectors.apsm.detector import Apsm
-from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
-from unfold.detectors.search.base import Searching
 from unfold.detectors.unfolded import Unfolded
 from unfold.detectors.weights import MissingWeights
 from unfold.errors import UnfoldError, one_of, suggestion
@@ -37,35 +33,6 @@ READERS: dict[str, Callable[[bytes], Any]] = {
 }
 
 
-def load(
-    source: str | os.PathLike[str],
-    *,
-    backend: str = "auto",
-    extra_layers: int = 0,
-    tolerance: float | None = None,
-    modulation: str | Sequence[str] | None = None,
-    effort: float | None = None,
-    max_layers: int | None = None,
-    trainable: bool = False,
-) -> Unfolded:
-    """Return a trained detector. Its `provenance` tells how it was trained.
-
-    Args:
-        source: a shipped name, a .json, .csv, .npz, .mat or .ckpt file, or a run folder.
-        backend: auto, native or torch. The learned rivals are always torch.
-        extra_layers: how far to run past the learned layers, with values that converge.
-        tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
-        modulation: for `soft`, `search` and their kinds, which serve any. For the first two
-            it may be a list, with one for each user.
-        effort: for a search: above 1 takes more time for fewer errors, below 1 less.
-        max_layers: for a search: the most layers for one vector.
-        trainable: whether its values and weights are parameters again.
-    """
-    schedule = continued(read_schedule(source), extra_layers)
-    detector = build(adapted(schedule, modulation, effort, max_layers), backend, tolerance)
-    return detector.make_trainable(cycles=schedule.cycles) if trainable else detector
-
-
 def adapted(
     schedule: Schedule,
     modulation: str | Sequence[str] | None = None,
@@ -82,7 +49,7 @@ def adapted(
         )
     if effort is None and max_layers is None:
         return replace(schedule, modulation=modulation)
-    if not issubclass(model, Searching):
+    if "effort" not in model.run_options:
         raise UnfoldError(
             f"{schedule.algorithm} has a fixed depth; effort and max_layers need search."
         )
@@ -93,17 +60,15 @@ def adapted(
     return replace(schedule, modulation=modulation, options=detector.schedule().options)
 
 
-def build(schedule: Schedule, backend: str = "auto", tolerance: float | None = None) -> Unfolded:
-    """Return the detector of a schedule."""
+def build(
+    schedule: Schedule, backend: str = "auto", tolerance: float | None = None, **more: Any
+) -> Unfolded:
+    """Return the detector of a schedule. Of `more`, it gets those that are its `run_options`."""
     model = algorithm_class(schedule.algorithm)
-    if issubclass(model, Apsm):
-        return model.from_schedule(schedule, backend=backend, tolerance=tolerance)
-    one_of("backend", backend, BACKENDS)
-    if tolerance is not None:
+    given = more | {"backend": one_of("backend", backend, BACKENDS), "tolerance": tolerance}
+    if tolerance is not None and "tolerance" not in model.run_options:
         raise UnfoldError(f"{schedule.algorithm} has no rule with a tolerance; leave it out.")
-    return model.from_schedule(
-        schedule, **{"backend": backend} if issubclass(model, Searching | ApsmSoft) else {}
-    )
+    return model.from_schedule(schedule, **{x: given[x] for x in model.run_options if x in given})
 
 
 def shipped() -> dict[str, Path]:

@@ -8,14 +8,13 @@ from unfold.errors import UnfoldError
 from unfold.export.document import unique
 
 
-def decode(content: bytes) -> str:
+def decode(content: bytes, name: object = "The file") -> str:
     """Return the text of a UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark."""
     encoding = json.detect_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        # Names and numbers are ASCII, so a code page can only affect the provenance.
-        logging.getLogger(__name__).warning("The file is not Unicode; reading it as Windows-1252.")
+        logging.getLogger(__name__).warning("%s is not Unicode; reading it as Windows-1252.", name)
         text = content.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
