@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from unfold.detectors.catalogue import algorithms
 from unfold.evaluation.results import Row, by_detector, one_error
 from unfold.evaluation.styles import Styles, family, readable
 
@@ -141,8 +142,10 @@ def sequences_in(
     """Return, for each kind of sequence, each schedule's label and values."""
     panels: dict[str, list[tuple[str, list[float]]]] = {}
     for label, document in documents.items():
+        model = algorithms().get(document.get("algorithm", ""))  # its module may not be imported
         for name, values in document.items():
-            if isinstance(values, list) and name not in NOT_BY_LAYER:
+            floats = isinstance(values, list) and {*map(type, values)} == {float}
+            if name in model.domains if model else floats and name not in NOT_BY_LAYER:
                 panels.setdefault(name, []).append((label, values))
     return panels
 

@@ -10,7 +10,6 @@ from unfold.detectors.apsm.detector import PAPER_NAMES
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import DETECTORS, algorithm_class, detector
 from unfold.detectors.schedule import Schedule
-from unfold.detectors.search.base import Searching
 from unfold.errors import UnfoldError, one_of, whole_number
 from unfold.export.reading import adapted, build, read_schedule, shipped
 from unfold.imports import imported_object
@@ -24,9 +23,9 @@ def usual_rivals(schedules: Mapping[str, Schedule]) -> list[str]:
     """Return each schedule's untrained form at its depth, the paper's at 300 layers, and LMMSE."""
     same_depth, converged = [], []
     for schedule in schedules.values():
-        name = PAPER_NAMES.get(schedule.options.get("perturbation", ""), "apsm_l1")
+        name = PAPER_NAMES[schedule.options["perturbation"]] if _stops(schedule) else "apsm_l1"
         converged.append(name)
-        if "perturbation" in schedule.options and schedule.layers < PAPER_LAYERS:
+        if _stops(schedule) and schedule.layers < PAPER_LAYERS:
             same_depth.append(f"{name}@{schedule.layers}")
     return [*dict.fromkeys(same_depth + (converged or ["apsm_l1"])), "lmmse"]
 
@@ -52,7 +51,7 @@ def lineup(
             raise UnfoldError(
                 f"{label} is for {schedule.modulation}, not {modulation}; evaluate it on its own."
             ) from None
-        return build(schedule, backend, tolerance if "perturbation" in schedule.options else None)
+        return build(schedule, backend, tolerance if _stops(schedule) else None)
 
     detectors = {label: built(label, schedule) for label, schedule in schedules.items()}
     for label in names:
@@ -75,7 +74,7 @@ def lineup(
 
 def varied(schedule: Schedule, label: str) -> Schedule:
     """Return what name@n means: a search at effort n, or the first n layers of any other."""
-    if issubclass(algorithm_class(schedule.algorithm), Searching):
+    if "effort" in algorithm_class(schedule.algorithm).run_options:
         return adapted(schedule, effort=_number(label))
     layers = whole_number(f"The number in {label}", _number(label), 1, schedule.layers)
     values = {name: x[:layers] for name, x in schedule.values.items()}
@@ -100,6 +99,11 @@ def own(label: str, given: Any, modulation: str) -> Detector:
             f"{label} is for {given.constellation.name}, not {modulation}; evaluate it on its own."
         )
     return given
+
+
+def _stops(schedule: Schedule) -> bool:
+    """Tell whether it has the paper's stopping rule, as Algorithm 1 and its variants do."""
+    return "tolerance" in algorithm_class(schedule.algorithm).run_options
 
 
 def _number(label: str) -> float:

@@ -14,7 +14,6 @@ from torch import Tensor
 from unfold.channels.link import Batch, draw_symbols, transmit
 from unfold.channels.source import ChannelSet, Indices, Source
 from unfold.constellation import Constellation
-from unfold.detectors.adapters.function import Function
 from unfold.detectors.base import Detector
 from unfold.errors import UnfoldWarning
 from unfold.evaluation.counts import Counts
@@ -35,8 +34,7 @@ def errors_by_layer(
 
 def backend_of(detector: Detector, device: str) -> str:
     """Return "native" for a compiled detector, "torch" for our others, and otherwise "own"."""
-    own = not type(detector).__module__.startswith("unfold.") or isinstance(detector, Function)
-    return getattr(detector, "backend", "own" if own else "torch") if device == "cpu" else "torch"
+    return detector.backend_in_use() if device == "cpu" else "torch"
 
 
 def timed(function: Any, batch: Batch) -> tuple[Tensor, float]:

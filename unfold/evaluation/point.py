@@ -8,14 +8,15 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
-import torch
 from tqdm.auto import tqdm
 
 from unfold.channels.source import ChannelSet, Indices, Source
 from unfold.detectors.base import Detector
+from unfold.detectors.modes import evaluating, reseed
 from unfold.evaluation.counts import Counts
 from unfold.evaluation.ledger import Track, rows_of
 from unfold.evaluation.results import Row
@@ -89,13 +90,14 @@ class Point:
             if track.tail_size != len(self._units(track.chunks)):  # the limit has been raised
                 track.tail_size, track.tail = 0, Counts()
 
-    @torch.no_grad()
     def complete(self, save: Callable[[], None] = lambda: None) -> None:
         """Count what is missing. `save` is called now and then, and at the end of any work."""
         if self._is_over():
             return
         saved, each = time.monotonic(), 1
-        with self._bar() as bar:
+        with self._bar() as bar, ExitStack() as stack:
+            for detector in self.link.detectors.values():
+                stack.enter_context(evaluating(detector, self.link.settings.device))
             while not self._is_over():
                 start, began = min(track.done for track in self.tracks), time.monotonic()
                 chunks = range(start, min(start + each * self.team.size, self.chunks))
@@ -119,12 +121,14 @@ class Point:
         for chunk in chunks[self.team.rank :: self.team.size]:
             units, rng = self._units(chunk), point_rng(link.settings.seed, self.snr_db, chunk)
             drops, sent = link.send(units, self.snr_db, rng)
+            seed = int(rng.integers(2**63))  # for a detector that draws random numbers
             for n, track in enumerate(self.tracks):
                 if track.done <= chunk:
                     detector = link.detectors[track.detector]
                     if track.detector not in self._warm:
                         link.warm_up(detector, sent)
                         self._warm.add(track.detector)
+                    reseed(seed)
                     yield chunk, (n, link.count(detector, units, drops, sent))
 
     def _add(self, track: Track, chunk: int, counts: Counts) -> None:

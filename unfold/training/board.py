@@ -12,11 +12,12 @@ from torch.utils.tensorboard.summary import hparams
 
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import detector
+from unfold.detectors.modes import evaluating
 from unfold.evaluation import figures
 from unfold.evaluation.counts import added_by_layer, depth_summary
 from unfold.evaluation.monte_carlo import errors_by_layer
 from unfold.export.document import to_document
-from unfold.training.validation import Validation, evaluating, validate
+from unfold.training.validation import Validation, validate
 
 SCORE = "val/best_mean_ser"
 HEADLINE = "0_ser/mean_on_validation"  # TensorBoard opens on the first name in the alphabet

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import Callback, Trainer
@@ -21,7 +21,7 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 from unfold.atomic import write_atomically
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
-from unfold.errors import UnfoldError
+from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.export.checkpoint import (
     checkpoint_bytes,
     read_checkpoint,
@@ -98,6 +98,7 @@ def fit(
         Board(folder / "tensorboard", module.provenance["config"], overrides),
     )
     data.setup()  # once, before other processes ask for the same drops
+    callers = set(multiprocessing.active_children())
     try:
         if rounds:
             trainer.fit(module, datamodule=data)
@@ -111,8 +112,9 @@ def fit(
     except ProcessExitedException as error:
         raise UnfoldError(f"Training stopped: {error}.") from None
     finally:  # a signal to this process alone must not leave the ranks training
-        for child in multiprocessing.active_children():
-            child.kill()
+        if (ranks := getattr(trainer.strategy.launcher, "procs", None)) is not None:
+            for rank in ranks or set(multiprocessing.active_children()) - callers:
+                rank.kill()
 
 
 def export(data: MimoData, folder: Path, backend: str) -> Schedule:
@@ -121,6 +123,8 @@ def export(data: MimoData, folder: Path, backend: str) -> Schedule:
     entries, schedule = checkpoint["unfold"], schedule_of(checkpoint)
     if not entries.get("calibrated"):  # a finished run may be resumed
         schedule = _calibrated(schedule, data, backend)
+        state = build(schedule, backend).state_dict(prefix="detector.")
+        checkpoint["state_dict"] |= {x: state[x] for x in state if x.endswith("llr_stage_network")}
         entries |= schedule_entries(schedule) | {"calibrated": True}
         write_atomically(folder / "best.ckpt", checkpoint_bytes(checkpoint))
     write_schedule(schedule, folder / "schedule.json")
@@ -139,9 +143,11 @@ def _calibrated(schedule: Schedule, data: MimoData, backend: str) -> Schedule:
     """LLRs that were trained, or that came with the start, stay unless validation gains."""
     tuned = "start" in schedule.provenance
     before = build(schedule if tuned else replace(schedule, calibration=None), backend)
-    if not isinstance(before, ProblemDetector) or not data.settings.soft.channels:
+    if not before.calibrates_llrs or not data.settings.soft.channels:
         return schedule
-    fitted = replace(schedule, llr=None, calibration=calibration_for(before, data))
+    with warnings.catch_warnings(action="ignore", category=UnfoldWarning):  # of the other systems
+        network = calibration_for(cast(ProblemDetector, before), data)
+    fitted = replace(schedule, llr=None, calibration=network)
     if not data.settings.by_information and not tuned:
         return fitted
     old, new = (validate(x, data, by_information=True) for x in (before, build(fitted, backend)))

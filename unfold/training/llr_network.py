@@ -12,8 +12,8 @@ from unfold.channels.rayleigh import Rayleigh
 from unfold.channels.scattered import Scattered
 from unfold.channels.source import Source
 from unfold.constellation import Constellation
+from unfold.detectors.modes import reseed
 from unfold.detectors.problem_detector import ProblemDetector
-from unfold.errors import UnfoldError
 from unfold.llr import stage
 from unfold.llr.stage import Evidence
 from unfold.training.data import MimoData, System
@@ -45,30 +45,30 @@ def calibration_for(detector: ProblemDetector, data: MimoData) -> list[float]:
     """Return a network for `detector`. Half of the batches are like those of its training."""
     settings, own = data.settings.soft, data.systems
     own = [own[0]._replace(snr_db=settings.snr_db or own[0].snr_db), *own[1:]]
-    others = [
-        spanning(source, data.constellation)
-        for source in (data.source, *OTHERS)
-        if _handles(detector, source)
-    ]
+    others = [spanning(source, data.constellation) for source in (data.source, *OTHERS)]
+    others = [system for system in others if _handles(detector, system, data)] or own
 
     def batches() -> Iterator[Rows]:
-        for number in tqdm(range(math.ceil(settings.channels / CHUNK)), desc="soft", unit="batch"):
+        count = math.ceil(settings.channels / CHUNK)
+        for number in tqdm(range(count), desc="soft", unit="batch", disable=count == 1):
             systems = others if number % 2 else own
             system = systems[number // 2 % len(systems)]
             step = data.draw_from(system, "soft", number, min(CHUNK, settings.channels))
+            reseed(step.seed)
             with detector.modulated(system.constellation):
                 yield observed(detector, step.batch, torch.Generator().manual_seed(step.seed))
 
-    return fit_network(
-        batches(),
-        stage.shipped("oamp") if detector.llr_stage.network is None else detector.llr_stage.network,
-    )
+    start = detector.llr_stage.network
+    return fit_network(batches(), stage.shipped("oamp") if start is None else start)
 
 
-def _handles(detector: ProblemDetector, source: Source) -> bool:
+def _handles(detector: ProblemDetector, system: System, data: MimoData) -> bool:
+    """A network of a fixed size fails on other sizes, in a way of its own."""
     try:
-        detector.check_size(*source.size())
-    except UnfoldError:
+        detector.check_size(*system.source.size())
+        with torch.no_grad():
+            detector.llr_evidence(*data.draw_from(system, "soft", 0, 2).batch[:3])
+    except Exception:
         return False
     return True
 

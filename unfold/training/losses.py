@@ -1,7 +1,7 @@
 """The losses of the backprop stage. Each is a function of an output, its batch and the detector."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from unfold.channels.link import Batch, draw_prior
+from unfold.detectors.base import Output
 from unfold.detectors.baselines.lmmse import Lmmse
-from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.unfolded import Stabilisers, Unfolded
 from unfold.errors import UnfoldError
 from unfold.imports import imported_object
@@ -23,11 +23,19 @@ ENTROPY_FLOOR = 0.01  # in bits, under the root
 Loss = Callable[[Any, Batch, Unfolded], Tensor]
 
 
+class LayerOutput(Output):
+    """The output of `layer`, which counts from 1 to `layers`."""
+
+    layer: int
+    layers: int
+
+
 class LastOutput:
     """The fields of `Output` after the last layer. Each is worked out when a loss asks for it."""
 
     def __init__(self, detector: Unfolded, batch: Batch, prior: Tensor | None = None) -> None:
         self.detector, self.inputs, self.prior = detector, batch[:3], prior
+        self.layer = self.layers = detector.period
 
     @cached_property
     def estimate(self) -> Tensor:
@@ -42,7 +50,7 @@ class LastOutput:
 
     @cached_property
     def logits(self) -> Tensor | None:
-        if not isinstance(self.detector, ProblemDetector):
+        if not self.detector.calibrates_llrs:
             return None
         return list(self.detector.layer_outputs(*self.inputs))[-1].logits
 
@@ -96,9 +104,10 @@ def backprop_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
         prior = draw_prior(bits.cpu(), rng).to(step.batch.noise_var)
     elif loss is bce:
         loss = partial(bce, shortfall_weight=settings.shortfall_weight)
-    outputs: Iterator[Any] = iter([LastOutput(detector, step.batch, prior)])
-    if settings.every_layer and prior is None:
-        outputs = detector.layer_outputs(*step.batch[:3])
+    every = settings.every_layer and prior is None
+    outputs = (
+        _by_layer(detector, step.batch) if every else [LastOutput(detector, step.batch, prior)]
+    )
     terms = [loss(output, step.batch, detector) for output in outputs]
     if not all(isinstance(x, Tensor) and not x.ndim and x.is_floating_point() for x in terms):
         raise UnfoldError(f"{settings.loss} must return one real number, as a tensor.")
@@ -109,3 +118,15 @@ def backprop_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
             "training.backprop.loss, or training=smoothed."
         )
     return total
+
+
+def _by_layer(detector: Unfolded, batch: Batch) -> list[Any]:
+    outputs = [LayerOutput(x.estimate, x.llr, x.logits) for x in detector.layer_outputs(*batch[:3])]
+    if len(outputs) == 1 < detector.period:
+        raise UnfoldError(
+            f"{detector.algorithm} gives one output for its {detector.period} layers; write its "
+            "layer_outputs, or set training.backprop.every_layer=false."
+        )
+    for layer, output in enumerate(outputs, 1):
+        output.layer, output.layers = layer, len(outputs)
+    return outputs

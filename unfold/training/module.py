@@ -1,21 +1,24 @@
 """The LightningModule: both gradient stages, and the choice of the best values on validation."""
 
+import io
 import math
 import statistics
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 
 from unfold.channels.link import Batch
 from unfold.constellation import Constellation
+from unfold.detectors.modes import reseed
 from unfold.detectors.unfolded import Unfolded
-from unfold.errors import UnfoldError
-from unfold.export.checkpoint import schedule_entries
+from unfold.errors import UnfoldError, UnfoldWarning
+from unfold.export.checkpoint import checkpoint_bytes, schedule_entries
 from unfold.training.data import Step
 from unfold.training.estimators import smoothed_loss
 from unfold.training.losses import backprop_loss
@@ -39,13 +42,30 @@ class Progress:
     history: list[dict[str, Any]] = field(default_factory=list)  # a row for each validation
 
 
+def loss_of(detector: Unfolded, step: Step, settings: Training) -> Tensor:
+    """Return the loss of a step. Its dropout follows from the step, so a resumed run has it too."""
+    reseed(step.seed)
+    with detector.modulated(Constellation(step.modulation or detector.constellation.name)):
+        if step.stage == "backprop":
+            return backprop_loss(detector, step, settings.backprop)
+        return smoothed_loss(detector, step, settings.smoothed, settings.layer_cost)
+
+
 class Unfolding(LightningModule):
-    """Trains `detector`. An epoch is one round; a stage starts from the best values so far."""
+    """Trains `detector`. An epoch is one round; a stage starts from the best values so far.
+
+    The processes that DDP starts call `rebuild` for their own, since not every network pickles.
+    """
 
     def __init__(
-        self, detector: Unfolded, settings: Training, provenance: Mapping[str, Any]
+        self,
+        detector: Unfolded,
+        settings: Training,
+        provenance: Mapping[str, Any],
+        rebuild: Callable[[], Unfolded] | None = None,
     ) -> None:
         super().__init__()
+        self.rebuild = rebuild
         self.automatic_optimization = False
         self.detector = detector
         self.settings = settings
@@ -57,6 +77,44 @@ class Unfolding(LightningModule):
         self._optimizer_states: list[dict[str, Any]] = []
         self._schedulers: dict[str, LRScheduler] = {}
         self._losses: list[float] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        sent = (
+            {"_modules": {}, "_snapshot": checkpoint_bytes(self.snapshot())} if self.rebuild else {}
+        )
+        return super().__getstate__() | sent
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        snapshot = state.pop("_snapshot", None)
+        vars(self).update(state)
+        if self.rebuild:
+            self.detector = self.rebuild()
+            self.load_state_dict(torch.load(io.BytesIO(snapshot), weights_only=True))
+
+    def snapshot(self) -> dict[str, Tensor]:
+        """Return a copy of the state, with the buffers that are not persistent."""
+        state = dict(self.named_buffers()) | self.state_dict()
+        return {name: x.clone() for name, x in state.items()}
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *more: Any, **named: Any) -> Any:
+        """Take a snapshot too. A buffer may have been None, or of another shape, at its time."""
+        state = dict(state_dict)
+        for path, module in self.named_modules():
+            for leaf, own in module._buffers.items():
+                value, unsaved = (
+                    state.get(f"{path}.{leaf}"),
+                    leaf in module._non_persistent_buffers_set,
+                )
+                if own is not None and value is not None and not nn.parameter.is_lazy(own):
+                    own.data = value.to(own.device, copy=True)
+                elif value is not None or not unsaved:
+                    module._buffers[leaf] = (
+                        value if value is None else value.to(self.device, copy=True)
+                    )
+        for name in dict(self.named_buffers()).keys() - self.state_dict().keys():
+            state.pop(name, None)
+        with warnings.catch_warnings(action="ignore", category=UnfoldWarning):  # the start is known
+            return super().load_state_dict(state, *more, **named)
 
     @property
     def round(self) -> Round:
@@ -98,15 +156,7 @@ class Unfolding(LightningModule):
         stage = self.settings.stages[step.stage]
         optimizer = self.optimizers()[list(self.settings.stages).index(step.stage)]  # type: ignore[index]
         optimizer.zero_grad()
-        with self.detector.modulated(
-            Constellation(step.modulation or self.detector.constellation.name)
-        ):
-            if step.stage == "backprop":
-                loss = backprop_loss(self.detector, step, self.settings.backprop)
-            else:
-                loss = smoothed_loss(
-                    self.detector, step, self.settings.smoothed, self.settings.layer_cost
-                )
+        loss = loss_of(self.detector, step, self.settings)
         if self.trainer.world_size > 1:  # DDP waits for the gradient of every parameter
             loss = loss + 0 * sum(x.sum().real for x in self.parameters())
         self.manual_backward(loss)  # DDP averages here, so all ranks skip the same steps
@@ -150,11 +200,8 @@ class Unfolding(LightningModule):
         )
 
     def on_validation_epoch_end(self) -> None:
-        stage, measured, self._validating = (
-            self.round.stage,
-            self._validating,
-            self.new_validation(),
-        )
+        stage, measured = self.round.stage, self._validating
+        self._validating = self.new_validation()
         self.progress.rounds += 1
         self._judge(measured, stage)
 
@@ -170,17 +217,18 @@ class Unfolding(LightningModule):
         score = self.validated.score(self.settings.layer_cost)
         if score <= progress.best_score or not progress.best_state:
             progress.best_round, progress.best_score = progress.rounds, score
-            progress.best_state = {name: x.clone() for name, x in self.state_dict().items()}
+            progress.best_state = self.snapshot()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         schedule = replace(self.detector.schedule(), provenance=self.provenance)
         checkpoint["unfold"] = schedule_entries(schedule) | {
+            "buffers": dict(self.named_buffers()),
             "progress": asdict(self.progress),
             "probe": probe(self.detector, self.trainer.datamodule),  # type: ignore[attr-defined]
         }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
         """Go on from a checkpoint. The round decides the data, so Lightning's loops start anew."""
-        self.load_state_dict(checkpoint["state_dict"])
+        self.load_state_dict(checkpoint["unfold"].get("buffers", {}) | checkpoint["state_dict"])
         self.progress = Progress(**checkpoint["unfold"]["progress"])
         self._optimizer_states = checkpoint["optimizer_states"]

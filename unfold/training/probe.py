@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.base import Detector
+from unfold.detectors.modes import evaluating, reseed
 from unfold.detectors.weights import UNLISTED
 from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.training.data import MimoData
-from unfold.training.validation import evaluating
 
 CHANNELS = 16
 
@@ -24,8 +24,8 @@ def probe(detector: Detector, data: MimoData) -> Tensor:
     if not all(parameter.is_cpu for parameter in detector.parameters()):
         detector = copy.deepcopy(detector).cpu()
     quiet = warnings.catch_warnings(action="ignore", category=UnfoldWarning)
-    with evaluating(detector), quiet, torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)  # a detector may draw random numbers
+    with evaluating(detector), quiet:
+        reseed(0)  # a detector may draw random numbers
         x: Tensor = detector(*batch[:3])
     return x.nan_to_num()
 

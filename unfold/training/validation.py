@@ -3,14 +3,13 @@
 import math
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import torch
 
 from unfold.channels.link import Batch
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
+from unfold.detectors.modes import evaluating, reseed
 from unfold.evaluation.monte_carlo import lost_information
 from unfold.training.data import MimoData
 from unfold.training.estimators import work
@@ -29,6 +28,7 @@ class Validation:
         self, detector: Detector, point: int, batch: Batch, constellation: Constellation
     ) -> None:
         """Run `detector` on a batch of the point with this index."""
+        reseed(point)
         with detector.modulated(constellation):
             x, counts = detector.counted(*batch[:3])
             if self.by_information:
@@ -82,16 +82,3 @@ def validate(
             moved = Batch(*(x.to(device) for x in batch))
             measured.add(detector, point, moved, data.constellation_at(point))
     return measured
-
-
-@contextmanager
-def evaluating(detector: Detector) -> Iterator[None]:
-    """Turn off gradients, dropout and the updates of statistics for a while."""
-    modes = {module: module.training for module in detector.modules()}
-    try:
-        detector.eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for module, mode in modes.items():
-            module.training = mode
