@@ -3,14 +3,12 @@
 import importlib
 import re
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
-
-import torch
 
 # Below `unfold`: a module and where it is now; or module:name, and the module that has the name
 # now.
@@ -64,9 +62,19 @@ MOVED = {
     "evaluation.monte_carlo:depth_summary": "evaluation.counts",
     "evaluation.monte_carlo:point_rng": "evaluation.point",
     "evaluation.report:run_points": "retired.functions",
+    "export.reading:load": "export.loading",
     "native.call:alphabet": "retired.functions",
+    "released:ATTRIBUTES": "retired.attributes",
+    "released:adopt_hooks": "retired.attributes",
+    "released:is_ours": "retired.attributes",
     "runs.config:resolved": "runs.overrides",
     "runs.config:check_experiment": "runs.overrides",
+    "runs.evaluation:Names": "runs.evaluation_plan",
+    "runs.folder:run_folder": "retired.functions",
+    "runs.merging:DEFAULTS": "runs.identity",
+    "runs.merging:SAME_SYSTEM": "runs.identity",
+    "runs.merging:schedule_values": "runs.identity",
+    "runs.stages:check_stages": "retired.functions",
     "runs.folder:overrides": "runs.overrides",
     "training.estimators:ENTROPY_FLOOR": "training.losses",
     "training.estimators:MSE_FLOOR": "training.losses",
@@ -76,40 +84,6 @@ MOVED = {
     "training.llr_network:fit_curve": "retired.llr_curve",
     "training.llr_network:fit_llr_curve": "retired.llr_curve",
 }
-
-LIKE = torch.empty(0, dtype=torch.float64)
-
-# On a base class, these would collide with a subclass's own attributes. So they are found only
-# after the usual lookup has failed, and only on the package's own detectors.
-ATTRIBUTES: dict[str, Callable[[Any], Any]] = {
-    "belief": lambda it: it.level_logits,
-    "calibration": lambda it: it.schedule().calibration,
-    "decide": lambda it: it.real_estimate,
-    "evidence": lambda it: it.llr_evidence,
-    "extrinsic": lambda it: it.extrinsic_llrs,
-    "fields": lambda it: lambda soft=False: it.native_kernel(LIKE, for_llrs=soft).fields,
-    "inverse_free": lambda it: it.llr_stage.inverse_free,
-    "is_native": lambda it: lambda *inputs: it._serving_kernel(*inputs) is not None,
-    "kernel": lambda it: it.native_kernel(LIKE).name,
-    "kernel_table": lambda it: lambda like: it.native_kernel(like).table,
-    "linear": lambda it: it.llr_stage.start,
-    "network": lambda it: it.llr_stage.network,
-    "option": lambda it: lambda name: it.schedule().options[name],
-}
-
-
-def is_ours(kind: type) -> bool:
-    """Tell whether a class is the package's own."""
-    return kind.__module__.startswith("unfold.")
-
-
-def adopt_hooks(kind: Any) -> None:
-    """Let a detector that takes a prior write `extrinsic`, and a search set `kernel`."""
-    own = vars(kind)
-    if own.get("takes_prior") and "extrinsic" in own and "extrinsic_llrs" not in own:
-        kind.extrinsic_llrs = own["extrinsic"]
-    if hasattr(kind, "parts") and isinstance(own.get("kernel"), str):
-        kind.kernel_name = own["kernel"]
 
 
 def current(target: object) -> object:
@@ -156,4 +130,5 @@ def _moved(module: str, name: str) -> Any:
     raise AttributeError(f"module 'unfold.{module}' has no attribute {name!r}")
 
 
+__getattr__ = partial(_moved, "released")
 sys.meta_path.insert(0, Finder())

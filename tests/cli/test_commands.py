@@ -18,8 +18,8 @@ from tensorboard.plugins.hparams.metadata import parse_experiment_plugin_data
 import unfold
 from unfold.cli import evaluate, train
 from unfold.evaluation.monte_carlo import UncodedLink
-from unfold.runs import evaluation
 from unfold.runs.config import channel_source, checked
+from unfold.runs.contenders import labelled
 from unfold.runs.overrides import quote_paths, resolved
 
 
@@ -200,7 +200,7 @@ def test_every_experiment_is_valid(path):
     with initialize_config_dir(str(ROOT / "conf"), version_base="1.3"):
         config = resolved(compose(command, [f"experiment={path.stem}"]))
     if command == "evaluate":
-        config["schedule"] = evaluation._labelled(config["schedule"])
+        config["schedule"] = labelled(config["schedule"])
     settings = checked({"train": train.Train, "evaluate": evaluate.Evaluate}[command], config)
     assert channel_source(settings.data).size() == (
         (8, 8) if "gepnet" in path.read_text() else (64, 16)

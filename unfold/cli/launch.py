@@ -16,6 +16,7 @@ from omegaconf import DictConfig
 
 from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.resources import resource_folder
+from unfold.runs.config_files import any_encoding
 from unfold.runs.overrides import explained, tidied
 
 
@@ -28,7 +29,7 @@ def launch(name: str, task: Callable[[DictConfig], None]) -> None:
     # Hydra adds a line of its own to a failed job's error, which only helps in a sweep.
     task = task if sweep else short_errors()(task)
     try:
-        with short_errors(), explained(), one_line_warnings():
+        with short_errors(), explained(), any_encoding(), one_line_warnings():
             hydra.main(str(resource_folder("conf")), name, version_base="1.3")(task)()
     finally:  # torchrun signals the processes that are already on their way out
         signal.signal(signal.SIGTERM, signal.SIG_DFL)

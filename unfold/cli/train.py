@@ -5,6 +5,7 @@ import shlex
 from omegaconf import DictConfig
 
 from unfold.cli.launch import launch
+from unfold.export.writing import only_json_holds
 from unfold.runs import folder as folders
 from unfold.runs import snr
 from unfold.runs.config import Config, data_overrides
@@ -19,7 +20,7 @@ def main() -> None:
 def train(composed: DictConfig) -> None:
     """Run one job, and print its table and what to do next."""
     if run := trained(composed):
-        numbered = any(row["detector"].startswith("apsm") for row in run.results.rows)
+        numbered = any("@" in row["detector"] for row in run.results.rows)
         print("\n(@n: untrained at n layers; otherwise at 300)" * numbered + f"\n{run.results}")
         _print_next(run, folders.read_config(run.folder))
 
@@ -34,11 +35,9 @@ def _print_next(run: Run, config: Config) -> None:
         *data_overrides(config["data"]),
         f"snr_db={snr.as_text(list(dict.fromkeys(row['snr_db'] for row in run.results.rows)))}",
     ]
-    stored = run.detector.schedule()
-    plain = stored.weights is None and stored.values  # only JSON holds any other
     exporting = [
         schedule,
-        run.folder / ("schedule.h" if plain else "copy.json"),
+        run.folder / ("copy.json" if only_json_holds(run.detector.schedule()) else "schedule.h"),
         *(f"--imports={name}" for name in modules),
     ]
     print(

@@ -51,3 +51,18 @@ def run_points(results: Any, snr_db: Any, measure: Any, folder: Any) -> None:
         if all(row["snr_db"] != point for row in results.rows):
             results.rows += measure(point)
             results.write(folder)
+
+
+def run_folder(name: str, config: Any) -> Any:
+    """Return a context in which a run has its folder."""
+    from unfold.runs.folder import Place
+
+    return Place.of(name, config).claimed(config)
+
+
+def check_stages(training: Any, settings: Any, detector: Any) -> None:
+    """Refuse a stage that cannot run, and change `training` to leave out one that cannot help."""
+    from unfold.runs.config import changed
+    from unfold.runs.stages import stage_changes
+
+    training |= changed({"training": training}, stage_changes(settings, detector))["training"]

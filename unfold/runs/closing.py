@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 from unfold.channels.source import ChannelSet, Source, caveats_of, title_of
+from unfold.detectors.base import Detector
 from unfold.detectors.schedule import Schedule
 from unfold.evaluation import figures
 from unfold.evaluation.campaign import Campaign
@@ -15,6 +16,7 @@ from unfold.evaluation.settings import MonteCarlo
 from unfold.evaluation.team import Team
 from unfold.export.document import to_document
 from unfold.runs.config import Config
+from unfold.runs.identity import digests_of, identity_of
 from unfold.training.learning_curve import learning_curve
 from unfold.training.settings import Training
 
@@ -33,6 +35,19 @@ def draw(
     return ["No step improved on the start, which was kept; try lower learning rates."]
 
 
+def closing_lineup(
+    schedules: dict[str, Schedule], training: Training, backend: str
+) -> dict[str, Detector]:
+    """Return the schedules' detectors, and the rivals of "learned"."""
+    schedule = schedules["learned"]
+    names = [*usual_rivals({"learned": schedule}), "ep", "kbest"]
+    if training.by_information:
+        names = ["lmmse", "ep"]
+    elif schedule.weights is None:  # the paper's detector stands for the untrained one
+        schedules = {label: x for label, x in schedules.items() if label != "untrained"}
+    return lineup(schedules, names, schedule.modulation, backend)
+
+
 def compare(
     schedules: dict[str, Schedule],
     source: Source,
@@ -44,17 +59,14 @@ def compare(
     folder: Path,
 ) -> Results:
     """Measure the schedule "learned" beside where it started from, and beside its rivals."""
-    schedule = schedules["learned"]
-    names = [*usual_rivals({"learned": schedule}), "ep", "kbest"]
-    if training.by_information:
-        names = ["lmmse", "ep"]
-    elif schedule.weights is None:  # the paper's detector stands for the untrained one
-        schedules.pop("untrained", None)
-    detectors = lineup(schedules, names, schedule.modulation, backend)
-    about = {
+    schedule, detectors = schedules["learned"], closing_lineup(schedules, training, backend)
+    digests = digests_of(source, {x: schedules[x] for x in schedules if x in detectors}, detectors)
+    about: Config = {
         "title": f"{title_of(source)}, {schedule.modulation}, test drops",
         "notes": notes + caveats_of(source),
     }
+    if config := schedule.provenance.get("config"):
+        about["identity"] = identity_of(config, schedule.modulation, (), digests).document()
     results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})
     shutil.rmtree(folder / "counts", ignore_errors=True)  # a repeated run may have other values
     link = UncodedLink(detectors, source, drops, test)

@@ -4,6 +4,7 @@ import copy
 import json
 import platform
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,6 +17,8 @@ from pydantic import ValidationError
 from unfold.channels.link import check_pilots
 from unfold.channels.source import Source
 from unfold.errors import UnfoldError, one_of, suggestion
+from unfold.export.text import decode
+from unfold.imports import imported
 from unfold.resources import resource_folder
 from unfold.settings import Settings
 
@@ -44,10 +47,32 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
     raise UnfoldError(f"{key}{shown}: {reason}.")
 
 
+def flattened(tree: Mapping[str, Any], prefix: str = "") -> Config:
+    """Return the values by their dotted keys."""
+    flat: Config = {}
+    for key, x in tree.items():
+        flat |= flattened(x, f"{prefix}{key}.") if isinstance(x, Mapping) else {f"{prefix}{key}": x}
+    return flat
+
+
+def changed(tree: Any, changes: Config) -> Any:
+    """Return a copy of a config, or of its settings, with other values at some dotted keys."""
+    for key, value in changes.items():
+        name, _, rest = key.partition(".")
+        value = changed(dict(tree)[name], {rest: value}) if rest else value
+        if isinstance(tree, Settings):
+            tree = tree.model_copy(update={name: value})
+        else:
+            tree = tree | {name: list(value) if isinstance(value, tuple) else value}
+    return tree
+
+
 def target(base: type[T], group: str, values: Mapping[str, Any]) -> tuple[type[T], Config]:
     """Return the class that a group's `_target_` names, and the group's other keys."""
     arguments = dict(values)
     name = arguments.pop("_target_", None)
+    with suppress(UnfoldError):
+        imported(str(name).rpartition(".")[0])  # which also looks in the working folder
     try:
         kind = get_class(name)
     except (ImportError, ValueError, AttributeError):
@@ -69,30 +94,31 @@ def channel_source(values: Mapping[str, Any]) -> Source:
 
 def named_source(name: str, changes: Mapping[str, Any]) -> Source:
     """Return the source of a file in conf/data, with some of its keys changed."""
-    files = {path.stem: path for path in resource_folder("conf").glob("data/[!_]*.yaml")}
-    del files["trained"]
-    return channel_source(
-        _data_group(files[one_of("data in training.mix", name, sorted(files))]) | dict(changes)
-    )
+    groups = {name: x for name, x in packaged("data").items() if name != "trained"}
+    return channel_source(groups[one_of("data in training.mix", name, groups)] | dict(changes))
 
 
 def data_overrides(values: Mapping[str, Any]) -> list[str]:
     """Return the shortest command line that gives this `data` group."""
-    root, choices = resource_folder("conf"), []
-    for path in sorted(root.glob("data/[!_]*.yaml")):
-        group = _data_group(path)
+    choices = []
+    for name, group in packaged("data").items():
         if group["_target_"] == values["_target_"]:
-            changed = {key: value for key, value in values.items() if group.get(key) != value}
-            texts = [f"data.{key}={_override_text(value)}" for key, value in changed.items()]
-            choices.append([f"data={path.stem}", *texts])
+            other = {key: value for key, value in values.items() if group.get(key) != value}
+            choices.append(
+                [f"data={name}", *(f"data.{k}={_override_text(x)}" for k, x in other.items())]
+            )
     return min(choices, key=len, default=["data=trained"])
 
 
-def _data_group(path: Path) -> Config:
-    group: Config = yaml.safe_load(path.read_text("utf-8"))
-    for parent in group.pop("defaults", []):
-        group = group if parent == "_self_" else _data_group(path.with_stem(parent)) | group
-    return group
+def packaged(group: str) -> dict[str, Config]:
+    """Return the keys of each option of a group in conf/, with those that it inherits."""
+
+    def keys(path: Path) -> Config:
+        file = yaml.safe_load(decode(path.read_bytes(), path))
+        parents = [keys(path.with_stem(x)) for x in file.pop("defaults", ()) if x != "_self_"]
+        return {key: x for each in (*parents, file.get(group, file)) for key, x in each.items()}
+
+    return {x.stem: keys(x) for x in sorted(resource_folder("conf").glob(f"{group}/[!_]*.yaml"))}
 
 
 def _override_text(value: object) -> str:

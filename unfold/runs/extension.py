@@ -1,15 +1,15 @@
 """Let a resumed evaluation go on to more vectors, errors, SNRs or detectors."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from unfold.errors import UnfoldError
-from unfold.evaluation.results import Results
 from unfold.evaluation.settings import listed
+from unfold.imports import imported
 from unfold.runs import folder as folders
 from unfold.runs.config import Config
-from unfold.runs.overrides import overrides
+from unfold.runs.contenders import default_rivals, listed_schedules
+from unfold.runs.overrides import typed_keys
 from unfold.runs.snr import is_auto
 from unfold.settings import snr_points
 
@@ -17,13 +17,10 @@ LIMITS = ("max_vectors", "min_vectors", "target_errors", "coded.drops")
 LISTS = ("snr_db", "ebn0_db", "detectors", "imports")
 
 
-def extended(asked: Config) -> tuple[Config, bool]:
+def extended(asked: Config, own: Collection[str] = ()) -> tuple[Config, bool]:
     """Return the stored config with what the command line adds, and whether a limit has risen."""
-    config, given, raised = (
-        folders.stored_config(asked, (*LIMITS, *LISTS, "refine")),
-        overrides(),
-        False,
-    )
+    config = folders.stored_config(asked, (*LIMITS, *LISTS, "refine"))
+    given, raised = typed_keys(), False
     if config["merge"]:
         raise UnfoldError("A merge cannot be resumed; resume its runs, and merge them again.")
     for key in given.keys() & set(LIMITS):
@@ -35,11 +32,11 @@ def extended(asked: Config) -> tuple[Config, bool]:
     for key in given.keys() & {"snr_db", "ebn0_db"}:
         if not is_auto(asked[key]):
             config[key] = _joined(_points(key, config[key]), _points(key, asked[key]))
+    config["imports"] = _joined(listed(config["imports"]), listed(asked["imports"]))
     if "detectors" in given and asked["detectors"] is not None:
-        config["detectors"] = _joined(_detectors(config), listed(asked["detectors"]))
+        config["detectors"] = _joined(_detectors(config, own), listed(asked["detectors"]))
     if "schedule" in given:
         config["schedule"] = _with_schedules(config["schedule"], asked["schedule"])
-    config["imports"] = _joined(listed(config["imports"]), listed(asked["imports"]))
     config["refine"] = asked["refine"] if "refine" in given else config["refine"]
     return config, raised
 
@@ -55,13 +52,14 @@ def _points(key: str, value: Any) -> list[Any]:
         raise UnfoldError(f"{key} is {value!r}: {error}") from None
 
 
-def _detectors(config: Config) -> list[str]:
+def _detectors(config: Config, own: Collection[str]) -> list[str]:
     """A run that listed none has measured the usual rivals."""
     if config["detectors"] is not None:
         return list(listed(config["detectors"]))
-    path = Path(config["resume"]) / "results.json"
-    labels = [row["detector"] for row in Results.read(path).rows] if path.exists() else []
-    return [label for label in labels if label.startswith(("apsm", "lmmse"))]
+    for module in config["imports"]:
+        imported(module)
+    schedules = listed_schedules(config["schedule"], config["extra_layers"])
+    return default_rivals(schedules, own, config["modulation"])
 
 
 def _with_schedules(old: dict[str, str], new: dict[str, str]) -> dict[str, str]:

@@ -10,19 +10,25 @@ import shutil
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 import yaml
 
 from unfold import released
 from unfold.atomic import write_atomically
 from unfold.errors import UnfoldError, check_version
+from unfold.export.text import decode
 from unfold.resources import resource_folder
 from unfold.runs.config import Config
-from unfold.runs.overrides import overrides, sweep_folder
+from unfold.runs.identity import Identity, warn_unchecked
+from unfold.runs.overrides import overrides, sweep_folder, typed_keys
 
 FORMAT_VERSION = 3
 SINCE_3: Config = {"init": None, "imports": [], "merge": None, "ebn0_db": None, "refine": False}
+OWN_FILES = ("config.yaml", "overrides.yaml", "identity.json")
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 log = logging.getLogger(__name__)
 
 
@@ -50,7 +56,7 @@ def tool(name: str) -> str:
 def read_config(folder: Path) -> Config:
     """Return the config.yaml of a run, or nothing if there is no sound one."""
     try:
-        stored = yaml.safe_load((folder / "config.yaml").read_text("utf-8"))
+        stored = yaml.safe_load(decode((folder / "config.yaml").read_bytes()))
     except (OSError, ValueError, yaml.YAMLError):
         return {}
     return stored if isinstance(stored, dict) else {}
@@ -71,7 +77,7 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
             "Warning: the finished points of ep and kbest are those of sionna_ep and sionna_kbest, "
             "and the rest will not be; start a new evaluation to compare them."
         )
-    for key, text in overrides().items():
+    for key, text in typed_keys().items():
         if key == "run_dir" and Path(config[key]).resolve() != folder.resolve():
             raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
         free = key in ("resume", "run_dir", "schedule", "init", *may_change) or text.endswith(
@@ -107,29 +113,62 @@ def check_free(config: Config) -> None:
         raise _in_use(folder)
 
 
-@contextmanager
-def run_folder(name: str, config: Config) -> Iterator[Path]:
-    """Claim the folder. If the run stops, say how to go on; if it did nothing, leave nothing."""
-    folder = chosen_folder(config)
-    if not config["resume"]:
-        folder = _claim(folder, renumber=not is_shared(config))
-        write_config(folder, config)
-        if sweep_folder():
-            write_atomically(folder / "overrides.yaml", yaml.safe_dump(list(overrides().values())))
-    try:
-        yield folder
-    except BaseException as error:
-        untouched = {path.name for path in folder.iterdir()} <= {"config.yaml", "overrides.yaml"}
-        if isinstance(error, UnfoldError) and untouched and not config["resume"]:
-            shutil.rmtree(folder)
-        else:
-            print(f"\nStopped. To go on: {command(name, f'resume={folder}')}", file=sys.stderr)
-        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+@dataclass(frozen=True)
+class Place:
+    """Where a run of a `command` goes. Unless it is `shared`, a folder in use gets a number."""
+
+    command: str
+    folder: Path
+    resumed: bool
+    shared: bool
+    overrides: tuple[str, ...]
+    in_sweep: bool
+
+    @classmethod
+    def of(cls, name: str, config: Config) -> Self:
+        """Return the place that the config and the command line ask for."""
+        where = chosen_folder(config), bool(config["resume"]), is_shared(config)
+        return cls(name, *where, tuple(overrides().values()), sweep_folder() is not None)
+
+    def check_same_run(self, now: Identity, otherwise: Identity) -> None:
+        """Refuse to resume another run. Of one with no identity, the results tell `otherwise`."""
+        if not self.resumed:
+            return
+        before = (stored := Identity.read(self.folder)) or otherwise
+        keys = [key for key, x in before.samples.items() if now.samples.get(key, x) != x]
+        for name in (*(name for name, _, _ in now.conflicts(before)), *keys):
             raise UnfoldError(
-                f"Cannot write {error.filename or f'in {folder}'}: {error.strerror}. Free "
-                "some space."
-            ) from None
-        raise
+                f"Since the run in {self.folder} began, {name} has changed; "
+                "put it back, or start a new run."
+            )
+        if stored is None:
+            warn_unchecked([self.folder], now.digests.keys() - before.digests.keys())
+
+    @contextmanager
+    def claimed(self, config: Config, identity: Identity | None = None) -> Iterator[Path]:
+        """Take the folder. If the run stops, say how to go on; if it did nothing, leave nothing."""
+        folder = self.folder if self.resumed else _claim(self.folder, renumber=not self.shared)
+        try:
+            if identity:  # first, so that no run can be resumed without it
+                earlier = Identity.read(folder) or identity
+                replace(identity, digests=earlier.digests | identity.digests).write(folder)
+            write_config(folder, config)
+            if self.in_sweep and not self.resumed:
+                write_atomically(folder / "overrides.yaml", yaml.safe_dump(list(self.overrides)))
+            yield folder
+        except BaseException as error:
+            untouched = {path.name for path in folder.iterdir()} <= set(OWN_FILES)
+            if isinstance(error, UnfoldError) and untouched and not self.resumed:
+                shutil.rmtree(folder)
+            else:
+                line = command(self.command, f"resume={folder}")
+                print(f"\nStopped. To go on: {line}", file=sys.stderr)
+            if isinstance(error, OSError) and error.errno in NO_SPACE:
+                where = error.filename or f"in {folder}"
+                raise UnfoldError(
+                    f"Cannot write {where}: {error.strerror}. Free some space."
+                ) from None
+            raise
 
 
 def _claim(folder: Path, *, renumber: bool) -> Path:

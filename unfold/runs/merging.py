@@ -1,27 +1,16 @@
 """Add up evaluations that differ in their seed, and join those of other SNRs or detectors."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from unfold import released
 from unfold.errors import UnfoldError
 from unfold.evaluation.ledger import Track, read_tracks, rows_of, write_tracks
 from unfold.evaluation.results import Results, Row, with_ebn0
-from unfold.export.document import OPTIONAL
 from unfold.runs.config import Config
+from unfold.runs.identity import CHANNELS, Identity, warn_unchecked
 from unfold.runs.sweep import jobs_in
-
-DEFAULTS = {  # of the keys that set the system, for runs that are older than they are
-    "split": "test",
-    "link": "uncoded",
-    "extra_layers": 0,
-    "tolerance": None,
-    "data.noise": "matrix",
-    "data.pilots": None,
-}
-SAME_SYSTEM = ("seed", "cache_dir", "train_drops", "val_drops", "test_drops")  # keys of `data`
 
 
 @dataclass(frozen=True)
@@ -38,26 +27,9 @@ class Part:
 
     def system(self) -> Config:
         """Return all that two runs must share, by key."""
-        config, about = self.config, self.results.provenance
-        if "data" not in config:
+        if not (system := Identity.of_results(self.results).system):
             raise UnfoldError(f"{self.folder} lacks the config of its system; evaluate it again.")
-        keys = {f"data.{key}": x for key, x in config["data"].items() if key not in SAME_SYSTEM}
-        keys["data._target_"] = released.current(keys.get("data._target_"))
-        keys |= {key: config[key] for key in DEFAULTS if key in config}
-        if config.get("link") == "coded":
-            coded = {"outer_iterations": 1} | config["coded"]
-            keys |= {f"coded.{key}": x for key, x in coded.items() if key != "drops"}
-        rows = self.results.rows
-        sizes = {row["bits"] / row["symbols"] for row in rows if "bits" in row} or {
-            row.get("code_n") for row in rows
-        }
-        return DEFAULTS | keys | {"modulation": _modulation(about, sizes)}
-
-
-def schedule_values(document: Mapping[str, Any], *, coded: bool = False) -> Config:
-    """Return what sets a schedule's errors. Uncoded, a release may give it another soft output."""
-    ignored = ("format_version", "provenance", *(() if coded else OPTIONAL))
-    return {key: x for key, x in document.items() if key not in ignored}
+        return system
 
 
 def merged(sources: Sequence[str]) -> tuple[Results, dict[float, list[Track]]]:
@@ -65,10 +37,8 @@ def merged(sources: Sequence[str]) -> tuple[Results, dict[float, list[Track]]]:
     parts = [_part(folder) for source in sources for folder in _folders(source)]
     if not parts:
         raise UnfoldError("merge is empty; list the folders of finished evaluations.")
-    first, schedules = parts[0], _schedules(parts)
-    for part in parts[1:]:
-        _check_same_system(first, part)
-    results, counts = Results([], schedules, _provenance(parts)), {}
+    schedules = {label: x for part in parts for label, x in part.results.schedules.items()}
+    results, counts = Results([], schedules, _provenance(parts, _common_identity(parts))), {}
     for snr_db in sorted({row["snr_db"] for part in parts for row in part.results.rows}):
         rows, counts[snr_db] = _point(parts, snr_db)
         results.rows += rows
@@ -104,47 +74,37 @@ def _part(folder: Path) -> Part:
     return Part(folder, results)
 
 
-def _modulation(about: Mapping[str, Any], sizes: set[Any]) -> Any:
-    """The title names it. The oldest results have none, and tell it by their bits."""
-    title = str(about.get("title", "")).split(", ")
-    names = {1: "bpsk", 2: "qpsk", 4: "16qam", 6: "64qam", 8: "256qam"}
-    return title[-2] if len(title) > 2 else names.get(min(sizes), min(sizes))
-
-
-def _check_same_system(first: Part, other: Part) -> None:
-    ours, theirs = first.system(), other.system()
-    files = [part.results.provenance.get("channel_digest") for part in (first, other)]
-    for key in ours | theirs:
-        if ours.get(key) != theirs.get(key):
-            raise UnfoldError(
-                f"{first.folder} has {key}={ours.get(key)} and {other.folder} {key}="
-                f"{theirs.get(key)}; merge only runs of one system."
-            )
-    if all(files) and files[0] != files[1]:
-        raise UnfoldError(
-            f"{first.folder} and {other.folder} read other matrices under the same data.path; "
-            "merge only runs of one system."
-        )
-
-
-def _schedules(parts: Sequence[Part]) -> dict[str, Config]:
-    owners: dict[str, Part] = {}
-    for part in parts:
-        for label, document in part.results.schedules.items():
-            owner = owners.setdefault(label, part)
-            pair, coded = (document, owner.results.schedules[label]), part.results.rate == "bler"
-            if schedule_values(pair[0], coded=coded) != schedule_values(pair[1], coded=coded):
+def _common_identity(parts: Sequence[Part]) -> Identity:
+    identities = [Identity.of_results(part.results) for part in parts]
+    for (one, ours), (other, theirs) in itertools.combinations(
+        zip(parts, identities, strict=True), 2
+    ):
+        for key, own, their in ours.conflicts(theirs):
+            remedy = "merge only runs of one system, with a label for each schedule"
+            if own != their:
                 raise UnfoldError(
-                    f"{label} is another schedule in {owner.folder} than in {part.folder}; "
-                    "evaluate them under labels of their own, as 'schedule={NAME:PATH}'."
+                    f"{one.folder} has {key}={own} and {other.folder} {key}={their}; {remedy}."
                 )
-    return {label: owner.results.schedules[label] for label, owner in owners.items()}
+            raise UnfoldError(f"{one.folder} and {other.folder} differ in {key}; {remedy}.")
+    systems = [part.system() for part in parts]
+    if old := [
+        x for x in zip(parts, identities, strict=True) if "identity" not in x[0].results.provenance
+    ]:
+        names = {CHANNELS} if "data.path" in systems[0] else set()
+        for part, own in old:
+            names |= {
+                f"the detector {x['detector']}" for x in part.results.rows
+            } - own.digests.keys()
+        warn_unchecked([part.folder for part, _ in old], names)
+    return Identity(
+        systems[0], {}, {name: x for each in identities for name, x in each.digests.items()}
+    )
 
 
-def _provenance(parts: Sequence[Part]) -> Config:
+def _provenance(parts: Sequence[Part], identity: Identity) -> Config:
     abouts = [dict(part.results.provenance) for part in parts]
     notes = dict.fromkeys(note for about in abouts for note in about.get("notes", ()))
-    return abouts[0] | {"notes": list(notes), "merged": abouts}
+    return abouts[0] | {"notes": list(notes), "identity": identity.document(), "merged": abouts}
 
 
 def _point(parts: Sequence[Part], snr_db: float) -> tuple[list[Row], list[Track]]:

@@ -1,5 +1,6 @@
 """Hydra's side of a run: its overrides, the config that they give, and their errors."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,8 +9,10 @@ from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_dir
+from hydra._internal.defaults_list import create_defaults_list
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.singleton import Singleton
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -18,8 +21,10 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unfold.errors import UnfoldError, suggestion
+from unfold.export.text import decode
 from unfold.resources import resource_folder
-from unfold.runs.config import Config
+from unfold.runs.config import Config, flattened
+from unfold.runs.config_files import any_encoding, holds_defaults
 from unfold.settings import Settings
 
 PATH_KEYS = (
@@ -54,20 +59,53 @@ def resolved(config: DictConfig) -> Config:
 
 def overrides() -> dict[str, str]:
     """Return the overrides on the command line, by key."""
-    return {_key(text): text for text in HydraConfig.get().overrides.task}
+    return {_key(text): text for text in _hydra("overrides.task") or ()}
+
+
+def typed_keys() -> dict[str, str]:
+    """Return them by each key that they set: a={b:1} sets a.b."""
+    typed: dict[str, str] = {}
+    for key, text in overrides().items():
+        value = OverridesParser.create().parse_override(text).value()
+        inner = flattened(value, f"{key}.") if isinstance(value, dict) and key != "schedule" else {}
+        typed |= dict.fromkeys(inner or [key], text)
+    return typed
+
+
+def given_keys() -> set[str]:
+    """Return the keys that the user has set, on the command line or in a file of their own."""
+    keys, name = set(typed_keys()), _hydra("job.config_name")
+    if name and GlobalHydra.instance().is_initialized():
+        loader: Any = GlobalHydra.instance().config_loader()
+        parsed, files = loader._parse_overrides_and_create_caching_repo(name, _all_overrides())
+        for entry in create_defaults_list(files, name, parsed, True, False).defaults:
+            found = files.load_config(entry.config_path)
+            if not holds_defaults(str(entry.config_path), found):
+                own: Any = OmegaConf.to_container(found.config)
+                keys.update(flattened(own, f"{entry.package}." if entry.package else ""))
+    return keys
 
 
 def sweep_folder() -> str | None:
     """Return this job's folder, if it is part of a sweep."""
-    hydra = HydraConfig.get()
-    return hydra.runtime.output_dir if hydra.mode == RunMode.MULTIRUN else None
+    return _hydra("runtime.output_dir") if _hydra("mode") == RunMode.MULTIRUN else None
+
+
+def _hydra(key: str) -> Any:
+    """A config that was composed by hand has no command line."""
+    held: Any = HydraConfig.get() if HydraConfig.initialized() else None
+    return None if held is None else OmegaConf.select(held, key)
+
+
+def _all_overrides() -> list[str]:
+    paths = [text for text in _hydra("overrides.hydra") if _key(text) == "hydra.searchpath"]
+    return [*paths, *_hydra("overrides.task")]
 
 
 def check_experiment(kind: type[Settings], config: Config, other_command: str) -> None:
     """Refuse an experiment that was written for the other command."""
     name = choice("experiment")
-    added = {text.partition("=")[0].lstrip("+") for text in HydraConfig.get().overrides.task}
-    if name and config.keys() - kind.model_fields.keys() - added:
+    if name and config.keys() - kind.model_fields.keys() - overrides().keys():
         raise UnfoldError(f"experiment={name} is not for this command; pass it to {other_command}.")
 
 
@@ -77,17 +115,21 @@ def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
     instances: dict[Any, Any] = Singleton._instances
     held = {kind: instances.pop(kind, None) for kind in (GlobalHydra, HydraConfig, VersionBase)}
     try:
-        with explained(), initialize_config_dir(str(resource_folder("conf")), version_base="1.3"):
-            config = compose(name, tidied(texts, sweep=False), return_hydra_config=True)
-        if config.hydra.mode == RunMode.MULTIRUN:  # an experiment that is a sweep
-            config.hydra.mode = RunMode.RUN
-            for key, values in (config.hydra.sweeper.params or {}).items():
-                if key not in map(_key, texts):
-                    raise UnfoldError(f"A call runs one job; add {key}= with one of {values}.")
-        HydraConfig.instance().set_config(config)
-        with open_dict(config):
-            del config["hydra"]
-        yield config
+        with (
+            any_encoding(),
+            initialize_config_dir(str(resource_folder("conf")), version_base="1.3"),
+        ):
+            with explained():
+                config = compose(name, tidied(texts, sweep=False), return_hydra_config=True)
+            if config.hydra.mode == RunMode.MULTIRUN:  # an experiment that is a sweep
+                config.hydra.mode = RunMode.RUN
+                for key, values in (config.hydra.sweeper.params or {}).items():
+                    if key not in map(_key, texts):
+                        raise UnfoldError(f"A call runs one job; add {key}= with one of {values}.")
+            HydraConfig.instance().set_config(config)
+            with open_dict(config):
+                del config["hydra"]
+            yield config
     finally:
         for kind, instance in held.items():
             instances.pop(kind, None)
@@ -97,17 +139,15 @@ def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
 
 def choice(group: str) -> str | None:
     """Return the option that this run has of a config group."""
-    chosen: str | None = HydraConfig.get().runtime.choices.get(group)
+    chosen: str | None = _hydra(f"runtime.choices.{group}")
     return chosen
 
 
 def recomposed(name: str, *, adding: Sequence[str] = (), without: Sequence[str] = ()) -> Config:
     """Return the config that this run would have with other overrides."""
-    folders = [x.path for x in HydraConfig.get().runtime.config_sources if x.schema == "file"]
-    path = ",".join(_quoted(f"file://{folder}") for folder in folders[1:])
-    kept = [text for text in HydraConfig.get().overrides.task if _key(text) not in without]
-    with composed(name, [f"hydra.searchpath=[{path}]", *adding, *kept]) as config:
-        return resolved(config)
+    kept = [text for text in _all_overrides() if _key(text) not in without]
+    with explained():
+        return resolved(compose(_hydra("job.config_name") or name, [*adding, *kept]))
 
 
 @contextmanager
@@ -169,15 +209,11 @@ def _explain(error: Exception) -> str:
 
 
 def _known_keys() -> Iterator[str]:
-    def walk(tree: Any, prefix: str) -> Iterator[str]:
-        for key, value in tree.items() if isinstance(tree, dict) else ():
-            if key not in ("defaults", "hydra"):
-                yield prefix + key
-                yield from walk(value, f"{prefix}{key}.")
-
     root = resource_folder("conf")
     yield from ("data", "model", "training", "trainer", "mix", "experiment")
     for path in [*root.glob("*.yaml"), *root.glob("[dt]*/*.yaml"), *root.glob("model/*.yaml")]:
-        text = path.read_text("utf-8")
+        text = decode(path.read_bytes(), path)
         whole = path.parent == root or text.startswith("# @package _global_")
-        yield from walk(yaml.safe_load(text), "" if whole else f"{path.parent.name}.")
+        tree = {k: x for k, x in yaml.safe_load(text).items() if k not in ("defaults", "hydra")}
+        for key in flattened(tree, "" if whole else f"{path.parent.name}."):
+            yield from itertools.accumulate(key.split("."), "{}.{}".format)

@@ -2,7 +2,6 @@
 
 from torch.nn.parameter import is_lazy
 
-from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
 from unfold.runs.config import Config
@@ -10,17 +9,18 @@ from unfold.training.optimizers import check_optimizer
 from unfold.training.settings import Training
 
 
-def check_stages(training: Config, settings: Training, detector: Unfolded) -> None:
-    """Refuse a stage that cannot run, and leave out the smoothed one where it cannot help."""
+def stage_changes(settings: Training, detector: Unfolded) -> Config:
+    """Refuse a stage that cannot run, and return the keys that suit the rest to the detector."""
     for name, stage in settings.stages.items():
         check_optimizer(name, stage)
-    if soft := isinstance(detector, ApsmSoft):
+    changes: Config = {}
+    if soft := detector.trains_llrs:
         if settings.backprop.loss in ("mse", "log_mse"):
             raise UnfoldError(f"{detector.algorithm} needs training.backprop.loss=bce.")
         if settings.judge == "auto" and not settings.by_information:
-            training["judge"] = "information"
+            changes["training.judge"] = "information"
     if not settings.smoothed.steps:
-        return
+        return changes
     own = detector.layer_parameters()
     weights = sum(
         x.numel()
@@ -29,7 +29,7 @@ def check_stages(training: Config, settings: Training, detector: Unfolded) -> No
     )
     if soft or (settings.by_information and settings.backprop.steps):
         print("Leaving out the smoothed stage, which counts symbol errors and cannot train LLRs.")
-        training["smoothed"]["steps"] = 0
+        changes["training.smoothed.steps"] = 0
     elif not own and not settings.backprop.steps:
         raise UnfoldError(
             f"The smoothed stage cannot train the weights of {detector.algorithm}; "
@@ -37,6 +37,9 @@ def check_stages(training: Config, settings: Training, detector: Unfolded) -> No
         )
     elif not own:
         print("Leaving out the smoothed stage, which cannot train the weights of a network.")
-        training["smoothed"]["steps"] = 0
+        changes["training.smoothed.steps"] = 0
     elif weights:
         print(f"The smoothed stage trains the sequences, and leaves {weights:,} weights alone.")
+    if "training.smoothed.steps" in changes and not settings.backprop.steps:
+        raise UnfoldError("That leaves no steps; use training=backprop.")
+    return changes

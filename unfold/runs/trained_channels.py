@@ -1,13 +1,16 @@
 """Compare the channels of an evaluation with those that a schedule was trained on."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.channels.source import Source, title_of
+from unfold import released
+from unfold.channels.source import Source, name_of, title_of
+from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
-from unfold.runs.config import Config, channel_source
+from unfold.runs.config import Config, channel_source, packaged
 from unfold.runs.folder import read_config
 
 
@@ -31,7 +34,7 @@ def trained_group(
         )
     group = groups[0] | {key: value for key, value in changes.items() if key != "_target_"}
     module = str(group["_target_"]).rpartition(".")[0]
-    if not module.startswith("unfold.channels.") and module not in imports:
+    if not _is_packaged(group) and module not in imports:
         raise UnfoldError(f"A schedule never causes an import; add 'imports=[{module}]'.")
     if "path" in group and "path" not in changes:
         group["path"] = _full_path(str(group["path"]), paths)
@@ -42,23 +45,25 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
     """Return a line for each kind of channel that a schedule was trained on instead of these."""
     labels: dict[str, list[str]] = {}
     for label, schedule in schedules.items():
-        trained = training_data(schedule)
-        if trained is None or _serves_any_channel(schedule):
+        trained, about = training_data(schedule), schedule.provenance
+        if trained is None or algorithm_class(schedule.algorithm).serves_any_channel(schedule):
             continue
-        title = schedule.provenance.get("channels") or _title(trained)
-        if _model(trained) != _model(data) or (title and _size(title) != _size(title_of(source))):
-            labels.setdefault(str(title or "other channels"), []).append(label)
-    return [
-        f"{', '.join(names)}: trained on {title}, but measured on {title_of(source)}; "
-        "data=trained uses the former."
-        for title, names in labels.items()
-    ]
+        digests = about.get("channels_sha256"), source.channel_digest()
+        same_model = digests[0] == digests[1] if all(digests) else _model(trained) == _model(data)
+        if not same_model or _size(about) not in (None, list(source.size())):
+            title = about.get("channels") or _title(trained) or "other channels"
+            said = f"trained on {title}, but measured on {title_of(source)}"
+            said += "; data=trained uses the former."
+            if all(digests) and _model(trained) == _model(data) and not same_model:
+                said = (
+                    f"trained on other matrices than {name_of(source)} holds now; check data.path."
+                )
+            labels.setdefault(said, []).append(label)
+    return [f"{', '.join(names)}: {said}" for said, names in labels.items()]
 
 
-def _serves_any_channel(schedule: Schedule) -> bool:
-    """A search adapts by itself, and the soft APSM does if it was trained on a mix."""
-    mixed = bool(schedule.provenance["config"].get("training", {}).get("mix"))
-    return schedule.algorithm == "apsm_search" or (schedule.algorithm == "apsm_soft" and mixed)
+def _is_packaged(group: Config) -> bool:
+    return released.current(group["_target_"]) in [x["_target_"] for x in packaged("data").values()]
 
 
 def _model(group: Config) -> tuple[Any, ...]:
@@ -69,12 +74,14 @@ def _model(group: Config) -> tuple[Any, ...]:
     return tuple(group.get(key) for key in (*keys, "antenna_correlation", "user_correlation"))
 
 
-def _size(title: object) -> list[str]:
-    return [part for part in str(title).split(", ") if part.replace(" × ", "").isdecimal()]
+def _size(about: Mapping[str, Any]) -> Any:
+    """Before release 0.5, only the title had it."""
+    sizes = re.search(r", (\d+) × (\d+)(,|$)", str(about.get("channels")))
+    return about.get("size") or (sizes and [int(sizes[1]), int(sizes[2])])
 
 
 def _title(group: Config) -> str | None:
-    if "path" in group or not str(group["_target_"]).startswith("unfold.channels."):
+    if "path" in group or not _is_packaged(group):
         return None
     try:
         return title_of(channel_source(group))

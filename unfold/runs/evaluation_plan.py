@@ -1,0 +1,162 @@
+"""Check the keys of an evaluation, and settle all that it will measure."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import torch
+from omegaconf import DictConfig
+from pydantic import BeforeValidator, Field
+
+from unfold.channels.files.source import Files
+from unfold.channels.source import caveats_of, title_of
+from unfold.detectors.base import Detector
+from unfold.errors import UnfoldError
+from unfold.evaluation.campaign import ebn0_shift
+from unfold.evaluation.coded import CodedLink, check_coded
+from unfold.evaluation.monte_carlo import UncodedLink
+from unfold.evaluation.point import Link
+from unfold.evaluation.results import Results
+from unfold.evaluation.settings import Coded, MonteCarlo, listed
+from unfold.evaluation.team import Team
+from unfold.export.document import to_document
+from unfold.runs import snr
+from unfold.runs.config import Config, channel_source, checked, provenance
+from unfold.runs.contenders import cost_notes, gathered, labelled
+from unfold.runs.extension import extended
+from unfold.runs.folder import Place, check_free
+from unfold.runs.identity import FIRST_CHANNELS, Identity, digests_of, identity_of
+from unfold.runs.overrides import given_keys, overrides, resolved
+from unfold.runs.trained_channels import mismatches, trained_group
+from unfold.settings import Decibels, snr_points
+
+Names = Annotated[list[str], BeforeValidator(listed)]
+Points = Annotated[list[Decibels], BeforeValidator(snr_points), Field(min_length=1)]
+log = logging.getLogger(__name__)
+
+
+class Evaluate(MonteCarlo):
+    """The keys of conf/evaluate.yaml."""
+
+    data: dict[str, Any]
+    split: Literal["train", "val", "test"]
+    schedule: dict[str, str]
+    detectors: Names | None
+    modulation: str | list[str] | None
+    ebn0_db: Points | None = None
+    refine: bool = False
+    merge: Names | None = None
+    backend: str
+    extra_layers: int
+    tolerance: float | None
+    link: Literal["uncoded", "coded"]
+    coded: Coded
+    imports: Names
+    run_dir: str
+    resume: str | None
+    redraw: str | None
+
+
+@dataclass(frozen=True)
+class EvaluationPlan:
+    """`begun` has the rows of a resumed run. With `recount`, one of its limits has risen."""
+
+    config: Config
+    place: Place
+    identity: Identity
+    link: Link
+    snr_db: tuple[float, ...]
+    refine: bool
+    begun: Results
+    recount: bool
+
+
+def resolve(
+    composed: DictConfig, given: Mapping[str, Any] | None = None, team: Team | None = None
+) -> EvaluationPlan:
+    """Return the plan, with the caller's own detectors first. It writes nothing but caches."""
+    config, given, team = resolved(composed), given or {}, team or Team()
+    if {"snr_db", "ebn0_db"} <= overrides().keys() and config["ebn0_db"] is not None:
+        raise UnfoldError("Both snr_db and ebn0_db give the points; leave out one.")
+    config |= {"schedule": labelled(config["schedule"])}
+    config, recount = extended(config, given) if config["resume"] else (config, False)
+    settings = checked(Evaluate, snr.provisional(config))
+
+    # The detectors, and the channels.
+    detectors, schedules = gathered(settings, given)
+    if config["data"].get("_target_") == "trained":
+        paths = list(settings.schedule.values())
+        config |= {"data": trained_group(config["data"], schedules, paths, settings.imports)}
+    source = channel_source(config["data"])
+    _check_fit(settings, detectors, *source.size())
+    notes = mismatches(schedules, config["data"], source)
+    if not team.rank:
+        check_free(config)
+        for note in notes:
+            log.warning("Warning: %s", note)
+    parts = (detectors, source, source.open(settings.split), settings)
+    link = (
+        CodedLink(*parts, coded=settings.coded) if settings.link == "coded" else UncodedLink(*parts)
+    )
+
+    # The points, and what tells this run from others.
+    points = team.gathered([] if team.rank else _points(config, settings, link))[0]
+    config |= {"snr_db": points}
+    about, modulation = provenance(config), link.constellation.name
+    digests = digests_of(source, schedules, detectors) | _first_channels(link)
+    identity = identity_of(about["config"], modulation, ("seed", "vectors"), digests)
+    about["title"] = f"{title_of(source)}, {modulation}, {settings.split} drops"
+    about["notes"] = notes + caveats_of(source) + cost_notes(detectors)
+    about["identity"] = identity.document()
+    place = Place.of("evaluate", config)
+    rows = team.gathered([] if team.rank else _earlier_rows(place, identity, detectors))[0]
+    begun = Results(rows, {label: to_document(x) for label, x in schedules.items()}, about)
+    return EvaluationPlan(
+        config, place, identity, link, tuple(points), settings.refine, begun, recount
+    )
+
+
+def _check_fit(settings: Evaluate, detectors: Mapping[str, Detector], *size: int) -> None:
+    try:
+        torch.zeros(1, device=settings.device).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise UnfoldError(f"There is no device {settings.device!r}; use device=cpu.") from None
+    for detector in detectors.values():
+        detector.constellation.check_users(size[1])
+        detector.check_size(*size)
+    if settings.link == "coded":
+        check_coded(detectors, size[1], settings.coded)
+
+
+def _points(config: Config, settings: Evaluate, link: Link) -> list[float]:
+    """Return the SNRs: those that are given or found, and those of `ebn0_db`."""
+    if settings.ebn0_db is not None:
+        points = [round(x + ebn0_shift(link), 6) for x in settings.ebn0_db]
+        return list(dict.fromkeys([*(settings.snr_db if config["resume"] else ()), *points]))
+    finder, coded = snr.Finder(link.source, link.constellation.name), settings.link == "coded"
+    asked = "auto" if snr.is_auto(config["snr_db"]) else settings.snr_db
+    chosen = bool(config["resume"]) or "snr_db" in given_keys()
+    return [float(x) for x in finder.test("snr_db", asked, chosen=chosen, most=6, coded=coded)]
+
+
+def _first_channels(link: Link) -> Config:
+    if not isinstance(link.source, Files) or link.source.pick_users:
+        return {}
+    return {
+        FIRST_CHANNELS: hashlib.sha256(link.channels.in_order(0, 8)[1].tobytes()).hexdigest()[:16]
+    }
+
+
+def _earlier_rows(place: Place, identity: Identity, detectors: Mapping[str, Detector]) -> list[Any]:
+    """Return the rows of the run that is resumed, if it is still the same run."""
+    path = place.folder / "results.json"
+    earlier = Results.read(path) if place.resumed and path.exists() else Results()
+    labels = {row["detector"] for row in earlier.rows}
+    if missing := labels - detectors.keys():
+        raise UnfoldError(
+            f"This evaluation began with {min(missing)}; pass it to unfold.evaluate again."
+        )
+    place.check_same_run(identity, Identity.of_results(earlier))
+    return earlier.rows

@@ -1,0 +1,168 @@
+"""Check the keys of a training run, and settle all that it will do."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any
+
+from omegaconf import DictConfig
+from pydantic import BeforeValidator, Field
+
+from unfold.channels.source import title_of
+from unfold.constellation import Constellation
+from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import Unfolded
+from unfold.errors import UnfoldError, warn
+from unfold.evaluation.settings import MonteCarlo, listed
+from unfold.imports import imported
+from unfold.processes import is_first, launched_machines, launched_outside
+from unfold.runs import model, snr
+from unfold.runs.config import (
+    Config,
+    changed,
+    channel_source,
+    checked,
+    flattened,
+    named_source,
+    provenance,
+)
+from unfold.runs.folder import Place, check_free
+from unfold.runs.identity import Identity, digests_of, identity_of
+from unfold.runs.overrides import check_experiment, given_keys, resolved
+from unfold.runs.stages import stage_changes
+from unfold.settings import Seed, Settings
+from unfold.training.settings import Machines, Training
+
+if TYPE_CHECKING:
+    from unfold.training.data import MimoData, System
+
+
+class Train(Settings):
+    """The keys of conf/train.yaml."""
+
+    data: dict[str, Any]
+    model: dict[str, Any]
+    training: Training
+    trainer: Machines
+    test: MonteCarlo
+    modulation: str
+    seed: Seed
+    run_dir: str
+    resume: str | None
+    init: str | None = None
+    imports: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class TrainingPlan:
+    """`config` is `settings` as it is stored. `new_detector` gives the same one in any process."""
+
+    config: Config
+    settings: Train
+    place: Place
+    identity: Identity
+    provenance: Config
+    start: Schedule | None
+    new_detector: Callable[[], Unfolded]
+    data: "MimoData"
+    backend: str
+
+
+def resolve(composed: DictConfig) -> TrainingPlan:
+    """Return the plan, once all that can fail has been tried. It writes nothing but caches."""
+    check_experiment(Train, asked := resolved(composed), "evaluate.py")
+    config, start = model.settled(asked)
+    groups = {key: snr.provisional(config[key]) for key in ("training", "test")}
+    settings, place = checked(Train, config | groups), Place.of("train", config)
+    source, new_detector = channel_source(settings.data), partial(_detector, settings, start)
+    detector = new_detector()
+    settings.training.check_size(*source.size(), detector.period)
+    detector.check_size(*source.size())
+    changes = stage_changes(settings.training, detector) | _launched(settings, place)
+    settings = changed(settings, changes)
+
+    # Lightning is slow to import, so bad input has been refused first.
+    from unfold.runs.rehearsal import rehearse
+    from unfold.training.data import MimoData
+    from unfold.training.fit import check_machines
+    from unfold.training.losses import named_loss
+
+    named_loss(settings.training.backprop.loss)
+    check_machines(settings.trainer)
+    if is_first():
+        check_free(config)
+    mix, modulation = _mix(settings, detector), detector.constellation.name
+    changes |= _snrs(config, settings, snr.Finder(source, modulation))
+    config, settings = changed(config, changes), changed(settings, changes)
+    data = MimoData(source, modulation, settings.training, settings.seed, mix)
+
+    # What tells this run from others.
+    about: Config = provenance(config) | {"channels": title_of(source), "size": list(source.size())}
+    digests = digests_of(source, {"start": start} if start else {})
+    digests |= {f"mix entry {n}": x.source.channel_digest() for n, x in enumerate(mix)}
+    identity = identity_of(about["config"], modulation, ("seed", "model", "training"), digests)
+    about |= {"channels_sha256": digest} if (digest := source.channel_digest()) else {}
+    about |= {"start": dict(start.provenance)} if start else {}
+    if is_first():
+        place.check_same_run(identity, Identity())
+    backend = settings.model.get("backend", "auto")
+    plan = TrainingPlan(
+        config, settings, place, identity, about, start, new_detector, data, backend
+    )
+    rehearse(detector, plan)
+    return plan
+
+
+def _detector(settings: Train, start: Schedule | None) -> Unfolded:
+    for name in settings.imports:
+        imported(name)
+    return model.detector_of(settings.model, settings.modulation, settings.seed, start)
+
+
+def _snrs(config: Config, settings: Train, finder: snr.Finder) -> Config:
+    """Return the SNRs of the training and of the closing table, with numbers for `auto`."""
+    asked, coded = flattened(config), settings.training.by_information
+    chosen = bool(settings.resume) or "test.snr_db" in given_keys()
+    changes: Config = {"test.detail_vectors": settings.test.max_vectors} if coded else {}
+    if "auto" in str(asked[key := "training.snr_db"]):
+        changes[key] = tuple(finder.training(key, asked[key], coded=coded))
+    points = finder.test(key := "test.snr_db", asked[key], chosen=chosen, most=3, coded=coded)
+    return changes | ({} if points == asked[key] else {key: points})
+
+
+def _launched(settings: Train, place: Place) -> Config:
+    """Return a launcher's processes, so that a resumed run has as many, and with them its batch."""
+    if not launched_outside():
+        return {}
+    if not place.shared:
+        raise UnfoldError("The processes of torchrun or srun need one folder; pass run_dir.")
+    machines, trainer = launched_machines(), settings.trainer
+    now, before = math.prod(machines.values()), trainer.devices * trainer.num_nodes
+    if place.resumed and now != before and is_first():
+        warn(
+            f"The run's config has {before} processes and this launch {now}, which changes the "
+            f"batch; to go on unchanged, start {before}."
+        )
+    return {f"trainer.{key}": count for key, count in machines.items()}
+
+
+def _mix(settings: Train, detector: Unfolded) -> "list[System]":
+    from unfold.training.data import System
+
+    systems = []
+    for n, entry in enumerate(settings.training.mix):
+        source = named_source(entry.data, entry.changes)
+        constellation = Constellation(entry.modulation or settings.modulation)
+        if constellation != detector.constellation and not detector.any_modulation:
+            raise UnfoldError(
+                f"{detector.algorithm} learns one modulation, but the mix has "
+                f"{constellation.name}; use model=apsm_soft, model=apsm_search or mix=rayleigh."
+            )
+        settings.training.check_size(*source.size(), detector.period)
+        detector.check_size(*source.size())
+        low, high = snr.Finder(source, constellation.name).training(
+            f"training.mix.{n}.snr_db", entry.snr_db, coded=settings.training.by_information
+        )
+        systems.append(System(source, constellation, (low, high)))
+    return systems
