@@ -77,3 +77,60 @@ def absolute_error(output, batch, detector):
 
 def no_number(output, batch, detector):
     return output.estimate.abs()
+
+
+class Optioned(Unfolded, GaussianDetector):
+    """Capitals in its names, and options of any kind."""
+
+    algorithm = "Optioned"
+    domains = {"Step": POSITIVE}  # noqa: RUF012
+    option_names = ("Extra", "kind")
+
+    def __init__(self, modulation, layers, Extra=None, kind="ReLU", **sequences):
+        super().__init__(modulation, layers, **sequences)
+        self.Extra, self.kind = Extra, kind
+
+    def iterate(self, problem):
+        x = torch.zeros_like(problem.b)
+        for (step,) in self.table(x):
+            x = x - step * problem.residual(x)[1]
+            yield x, problem.noise_var
+
+
+class Unstorable(Optioned):
+    algorithm = "unstorable"
+
+    def __init__(self, modulation, layers, Extra=torch.float32, **more):
+        super().__init__(modulation, layers, Extra, **more)
+
+
+class Restless(Denoised):
+    """Dropout, a spectral norm, and buffers that training changes: one not kept, one None first."""
+
+    algorithm = "restless"
+
+    def __init__(self, modulation, layers, **sequences):
+        super().__init__(modulation, layers, **sequences)
+        nn.utils.parametrizations.spectral_norm(self.net[0])
+        nn.utils.spectral_norm(self.net[2])
+        self.net.insert(2, nn.Dropout(0.3))
+        self.register_buffer("level", torch.ones(()), persistent=False)
+        self.register_buffer("phase", None)
+
+    def iterate(self, problem):
+        if self.training:
+            self.level = 0.9 * self.level + 0.1 * problem.b.detach().abs().mean()
+            self.phase = torch.polar(torch.ones(1), self.level[None])
+        gain = 1 if self.phase is None else 1 + 0.01 * self.phase.imag
+        return ((r * gain, self.level * variance) for r, variance in super().iterate(problem))
+
+
+class OnlyEstimate(Unfolded):
+    algorithm = "only_estimate"
+    domains = {"step": POSITIVE}  # noqa: RUF012
+
+    def estimate(self, y, h, noise_var):
+        return self.table(noise_var).mean() * y @ h.conj()
+
+    def bit_llrs(self, y, h, noise_var):
+        raise NotImplementedError("none yet")

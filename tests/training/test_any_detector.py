@@ -1,22 +1,27 @@
 """Weights, losses, optimizers and fine-tuning, through `unfold.train`."""
 
 import math
+import shlex
 import shutil
+import time
 import warnings
 
 import pytest
 import torch
 import with_network
-from commands import ROOT, TINY, read
+from commands import ROOT, SERVER, TINY, Started, read, run
 from problems import information, problem
 
 import unfold
+from unfold.channels.link import Batch
 from unfold.errors import UnfoldWarning
 from unfold.export.reading import read_schedule, shipped
 from unfold.export.writing import write_schedule
 from unfold.runs.folder import read_config
+from unfold.training.data import Step
+from unfold.training.losses import backprop_loss
 from unfold.training.optimizers import advance, optimizer_of
-from unfold.training.settings import Stage
+from unfold.training.settings import Backprop, Stage
 
 INPUTS = problem(b=40, n=16, k=4, snr_db=10, double=False)
 SHORT = [text for text in TINY if not text.startswith("model.")]
@@ -227,3 +232,125 @@ def test_a_quick_run_keeps_the_depth_of_a_users_model(tmp_path):
     keys = [*SHORT, path, "model=mine", f"run_dir={tmp_path / 'run'}"]
     run = unfold.train(*keys, channels=INPUTS[1])
     assert run.detector.layers == read_config(run.folder)["model"]["layers"] == 10
+
+
+def test_detnet_trains_exports_reloads_and_is_evaluated_with_the_printed_commands(tmp_path):
+    keys = [*SHORT, "model=detnet", "training.backprop.steps=60", f"run_dir={tmp_path / 'run'}"]
+    done = run("unfold-train", "--config-dir=examples/conf", *keys, cwd=ROOT)
+    rows = {row["detector"]: row["ser"] for row in read(tmp_path / "run/results.json")["rows"]}
+    assert rows["learned"] < 0.5 * rows["untrained"]
+    assert len(read(tmp_path / "run/schedule.json")["calibration"]) == 226
+    printed = [shlex.split(line) for line in done.stdout.splitlines() if "imports=" in line]
+    Started(*printed[0], "max_vectors=1000", f"run_dir={tmp_path / 'e'}", cwd=ROOT).succeeded()
+    Started(*printed[1], cwd=ROOT).succeeded()
+    assert read(tmp_path / "run/copy.json") == read(tmp_path / "run/schedule.json")
+    assert read(tmp_path / "e/results.json")["rows"][0]["ser"] == pytest.approx(
+        rows["learned"], rel=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "ReLU",
+        " a b",
+        "",
+        "1.5",
+        "true",
+        None,
+        False,
+        2.5,
+        [],
+        [3],
+        [1, 0.5],
+        [[1], None],
+        {"a": "B"},
+    ],
+)
+@pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
+def test_names_and_options_come_back_as_they_were(value, suffix, tmp_path):
+    detector = with_network.Optioned("qpsk", 1, Extra=value, Step=[0.5])
+    unfold.save(detector, tmp_path / f"s.{suffix}")
+    unfold.save(detector, tmp_path / "s.h")
+    assert repr(unfold.load(tmp_path / f"s.{suffix}").Extra).replace("1.0", "1") == repr(value)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (model("Unstorable", STEP.replace("step", "Step")), "No file holds the option Extra"),
+        (model("OnlyEstimate", STEP, "training.backprop.every_layer=true"), "one output for its 8"),
+        (
+            model("OnlyEstimate", STEP, "test.detail_vectors=9"),
+            "closing table.*none yet.*with_network",
+        ),
+        (
+            [
+                "model=gepnet",
+                "model.layers=10",
+                "data.antennas=64",
+                "data.users=32",
+                "training.backprop.channels=512",
+            ],
+            "limit of 8 GiB",
+        ),
+    ],
+)
+def test_what_would_fail_later_is_refused_before_training(keys, message, tmp_path):
+    with pytest.raises(unfold.UnfoldError, match=message):
+        unfold.train(*TINY, *keys, f"run_dir={tmp_path / 'run'}")
+    assert not (tmp_path / "run").exists()
+
+
+SEEN = []
+
+
+def noting(output, batch, detector):
+    SEEN.append((output.layer, output.layers))
+    return with_network.absolute_error(output, batch, detector)
+
+
+@pytest.mark.parametrize(("every_layer", "layers"), [(True, [1, 2, 3]), (False, [3])])
+def test_a_loss_knows_its_layer(every_layer, layers):
+    SEEN.clear()
+    settings = Backprop(
+        steps=1,
+        channels=1,
+        lr=1,
+        signal_clip=0,
+        taper=False,
+        loss=f"{__name__}.noting",
+        every_layer=every_layer,
+    )
+    detector = with_network.Denoised("16qam", 3, step=[0.5] * 3)
+    backprop_loss(detector, Step("backprop", 0, Batch(*INPUTS), None, 0), settings)
+    assert [(layer, 3) for layer in layers] == SEEN
+
+
+def test_dropout_and_buffers_resume_exactly_and_the_callers_children_live(tmp_path, monkeypatch):
+    keys, child = [*TINY, *model("Restless", STEP)], SERVER.Process(target=time.sleep, args=(60,))
+    child.start()
+    whole = unfold.train(*keys, f"run_dir={tmp_path / 'whole'}").detector
+    assert child.is_alive()
+    child.kill()
+
+    def stopping(detector, step, settings):
+        if step.number == 15:
+            raise RuntimeError("stop")
+        return backprop_loss(detector, step, settings)
+
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="stop"):  # noqa: PT012
+        patch.setattr("unfold.training.module.backprop_loss", stopping)
+        unfold.train(*keys, f"run_dir={tmp_path / 'parts'}")
+    unfold.train(f"resume={tmp_path / 'parts'}")
+    assert read(tmp_path / "parts/schedule.json") == read(tmp_path / "whole/schedule.json")
+    assert whole.phase.is_complex()
+    assert whole.level != 1
+
+
+@pytest.mark.slow
+def test_a_network_that_does_not_pickle_trains_under_ddp(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
+    run("train", *TINY, *model("Restless", STEP), "trainer=ddp", f"run_dir={tmp_path}")
+    rows = {row["detector"]: row["ser"] for row in read(tmp_path / "results.json")["rows"]}
+    assert rows["learned"] < rows["untrained"]
