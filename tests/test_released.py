@@ -1,6 +1,8 @@
 """What a release stored or shipped must keep opening, and keep its meaning."""
 
 import pkgutil
+import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from safetensors.torch import load_file
 import unfold
 from unfold import released
 from unfold.channels.tr38901 import Tr38901
+from unfold.errors import UnfoldWarning
 from unfold.evaluation.monte_carlo import lost_information, measure
 from unfold.evaluation.report import draw
 from unfold.evaluation.results import Results
@@ -25,7 +28,7 @@ from unfold.runs.config import provenance
 from unfold.runs.overrides import resolved
 
 V1 = ROOT / "tests/fixtures/v1"
-V2, V3 = V1.with_name("v2"), V1.with_name("v3")
+V2, V3, V4, V5 = (V1.with_name(f"v{n}") for n in (2, 3, 4, 5))
 
 
 @pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
@@ -53,7 +56,7 @@ def test_a_version_1_schedule_keeps_its_curve():
 
 
 def test_released_import_paths_resolve():
-    for name in (name for folder in (V1, V2, V3) for name in read(folder / "names.json")):
+    for name in (name for folder in (V1, V2, V3, V4) for name in read(folder / "names.json")):
         assert pkgutil.resolve_name(name) is not None
 
 
@@ -124,7 +127,7 @@ def without_newer_keys(config, stored):
     return {key: without_newer_keys(x, stored[key]) for key, x in config.items() if key in stored}
 
 
-@pytest.mark.parametrize("release", [1, 2])
+@pytest.mark.parametrize("release", [1, 2, 4])
 def test_a_program_written_for_a_release_still_works(release, tmp_path):
     program = ROOT / f"tests/programs/release_{release}.py"
     Started(program, ROOT, cwd=tmp_path).succeeded()
@@ -149,9 +152,24 @@ def test_every_moved_name_is_the_object_at_its_new_place():
 
 @pytest.mark.parametrize("name", ["schedule.json", "best.ckpt"])
 def test_a_version_4_schedule_opens_with_its_weights(name):
-    folder = V1.with_name("v4") / "network"
+    folder = V4 / "network"
     detector = unfold.load(folder / name)
     assert isinstance(detector, with_network.Denoised)
     assert to_document(read_schedule(folder / name)) == read(folder / "schedule.json")
     for key, value in load_file(folder / "schedule.safetensors").items():
         assert torch.equal(detector.get_parameter(key), value)
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "npz", "mat"])
+def test_version_5_schedules_open_with_their_options(suffix):
+    assert read_schedule(V5 / f"schedule.{suffix}").options == {"Extra": [3], "kind": None}
+
+
+@pytest.mark.parametrize("folder", [V4, V5])
+def test_a_stored_fine_tuning_resumes_to_the_schedule_of_an_unbroken_run(folder, tmp_path):
+    expected = read(shutil.copytree(folder / "tuning", tmp_path / "run") / "unbroken.json")
+    with warnings.catch_warnings(record=True, action="always", category=UnfoldWarning) as said:
+        schedule = unfold.train(f"resume={tmp_path / 'run'}").detector.schedule()
+    assert ["could not be checked" in str(x.message) for x in said] == [True] * (folder == V4)
+    for name, values in schedule.values.items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-3)
