@@ -1,6 +1,7 @@
 """Write an ONNX graph as arithmetic on Python objects."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,35 @@ class Graph:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.constants: dict[str, np.ndarray] = {}
+        self._numbers = itertools.count()
 
     def node(self, operator: str, *inputs: Operand) -> "Value":
         """Append a node. `operator` may carry attributes, as in Concat<axis=2>."""
         names = ", ".join(map(self._name, inputs))
-        self.lines.append(f"node_{len(self.lines)} = {operator}({names})")
-        return Value(self, f"node_{len(self.lines) - 1}")
+        self.lines.append(f"{(out := self._new()).name} = {operator}({names})")
+        return out
+
+    def output(self, name: str, value: "Value") -> None:
+        """Give a value the name of one of the model's outputs."""
+        self.lines.append(f"{name} = Identity({value.name})")
+
+    def scan(
+        self, step: Callable[..., list["Value"]], states: list["Value"], rows: list[Operand]
+    ) -> list["Value"]:
+        """Return the states after step(*states, *row) has renewed them for each of the rows."""
+        outer, self.lines = self.lines, []
+        inputs, outputs = [self._new() for _ in (*states, *rows)], [self._new() for _ in states]
+        results = [each("Identity") for each in step(*inputs)]
+        parts = [", ".join(map(self._name, x)) for x in (outputs, inputs, results, states + rows)]
+        body = f"step ({parts[1]}) => ({parts[2]}) {{ {' '.join(self.lines)} }}"
+        self.lines = [
+            *outer,
+            f"{parts[0]} = Scan<num_scan_inputs={len(rows)}, body={body}>({parts[3]})",
+        ]
+        return outputs
+
+    def _new(self) -> "Value":
+        return Value(self, f"node_{next(self._numbers)}")
 
     def _name(self, operand: Operand) -> str:
         if isinstance(operand, Value):
@@ -49,6 +73,10 @@ class Value:
     def pick(self, axis: int, index: int | Sequence[int]) -> "Value":
         """Return the entries at `index`. A single number removes the axis."""
         return self(f"Gather<axis={axis}>", np.array(index))
+
+    def transposed(self) -> "Value":
+        """Return the transposes of a batch of matrices."""
+        return self("Transpose<perm=[0, 2, 1]>")
 
     def __add__(self, other: Operand) -> "Value":
         return self("Add", other)

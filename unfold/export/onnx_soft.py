@@ -8,26 +8,9 @@ import torch
 from unfold.detectors.apsm.soft.detector import ApsmSoft
 from unfold.detectors.apsm.soft.metric import MOST_VARIANCE, TRAITS, energy
 from unfold.detectors.apsm.soft.readout import FEATURES, HIDDEN, OUTPUTS
-from unfold.export.onnx_graph import Graph, Value
+from unfold.export.onnx_graph import Value
+from unfold.export.onnx_problem import EPS, ProblemGraph
 from unfold.system.prior import LARGEST_LLR
-
-EPS = float(np.finfo(np.float32).eps)
-# Gauss-Jordan elimination. The pivot's row and column are cleared and written anew, so that no
-# entry is the difference of two large numbers.
-INVERSE = """Scan<num_scan_inputs=2, body=eliminate (a, k, e) => (a_next) {
-    k_1 = Unsqueeze(k, axis0)   row = Gather<axis=1>(a, k_1)   column = Gather<axis=2>(a, k_1)
-    pivot = Gather<axis=2>(row, k_1)   rest = Sub(one, e)
-    e_column = Unsqueeze(e, axis1)   rest_column = Unsqueeze(rest, axis1)
-    row_0 = Mul(row, rest)   row_1 = Add(row_0, e)   ratio = Div(row_1, pivot)
-    column_0 = Mul(column, rest_column)   column_1 = Sub(column_0, e_column)
-    outer = Mul(column_1, ratio)   kept = Mul(rest_column, rest)   cleared = Mul(a, kept)
-    a_next = Sub(cleared, outer)
-}>"""
-IDENTITY = """
-    size_1 = Shape<start=2>(gram)   size = Squeeze(size_1)   pivots = Range(i0, size, i1)
-    pivot_rows = Unsqueeze(pivots, axis1)   same = Equal(pivots, pivot_rows)
-    eye = Cast<to=1>(same)
-"""
 
 
 class Metric(NamedTuple):
@@ -39,22 +22,18 @@ class Metric(NamedTuple):
     noise: Value
 
 
-class SoftGraph(Graph):
-    """Takes the names of `onnx_model.PROBLEM`, and `prior`. It gives `x` and `llr`."""
+class SoftGraph(ProblemGraph):
+    """It takes `prior`, which is zero by default, and gives `x` and `llr`."""
 
     def __init__(self, detector: ApsmSoft) -> None:
-        super().__init__()
-        self.lines.append(IDENTITY)
-        self.detector, self.constellation = detector, detector.constellation
+        super().__init__(detector.constellation)
         size, axes, margin = (getattr(self.constellation, x) for x in ("size", "axes", "margin"))
-        self.energy, self.levels = energy(self.constellation), np.arange(1.0 - size, size, 2)
+        self.constants["prior"] = np.zeros((1, 1, 1, self.constellation.bits), np.float32)
+        self.detector, self.b, self.size = detector, self.b / margin, self.size("Cast<to=1>")
+        self.level_energy, self.levels = energy(self.constellation), np.arange(1.0 - size, size, 2)
         self.labels = self.constellation.labels(torch.device("cpu")).numpy()
-        self.gram, self.eye = Value(self, "gram"), Value(self, "eye")
-        self.b, self.diagonal = Value(self, "b") / margin, Value(self, "scaled_diagonal")
-        self.size = Value(self, "size")("Cast<to=1>")
         self.floor = 2 * EPS * self.size
-        scaled = Value(self, "variance") / Value(self, "power")
-        self.load = (scaled * (axes / 2))("Max", self.floor)("Min", 1e12)
+        self.load = (self.noise_var * (axes / 2))("Max", self.floor)("Min", 1e12)
         self.nu = self.load / (axes * margin**2)
         self.least = (self.nu / (self.diagonal + EPS**2))("Min", MOST_VARIANCE)
         self._detect()
@@ -64,7 +43,9 @@ class SoftGraph(Graph):
         table, (loads, network) = arrays[0].tolist(), np.split(arrays[1].numpy(), [2 + 2 * TRAITS])
         given, prior = self._prior()
         metric = self._diagonal() if self.detector.inverse_free else self._loaded(self.load)
-        traits = self._traits(metric.noise + self.energy * metric.squares.over("ReduceSum", 1))
+        traits = self._traits(
+            metric.noise + self.level_energy * metric.squares.over("ReduceSum", 1)
+        )
         mean, spread = self._moments(prior("Softmax<axis=3>"))
         r, v0 = metric.origin + mean @ metric.leak, metric.noise + spread @ metric.squares
         x, v, average, stage, z, e = r, v0, 0 * r, None, 0 * r, 0 * r
@@ -74,17 +55,13 @@ class SoftGraph(Graph):
                 metric, stage = self._loaded(load), now
             delta, epsilon, omega = (each if n else 0.0 for each in (delta, epsilon, omega))
             m, spread = self._posterior(x, tau * v, prior)
-            perturbed = m + (beta - 1) / (1 + metric.noise / (4 * self.energy)) * (m - x)
-            memory, z, e = (
-                x - z,
-                perturbed + delta * (z - perturbed),
-                spread + epsilon * (e - spread),
-            )
+            perturbed = m + (beta - 1) / (1 + metric.noise / (4 * self.level_energy)) * (m - x)
+            memory, z = x - z, perturbed + delta * (z - perturbed)
+            e = spread + epsilon * (e - spread)
             p, s = metric.origin - z + z @ metric.leak, e @ metric.squares
             theta = (p * p / metric.noise).over("ReduceMean", 2)
-            moved = (
-                z + mu * (1 - rho / theta("Max", rho)) * p + omega * (s / v)("Min", 2.0) * memory
-            )
+            onsager = omega * (s / v)("Min", 2.0) * memory
+            moved = z + mu * (1 - rho / theta("Max", rho)) * p + onsager
             bound = 2.0 * self.constellation.size + 2
             x, v = moved("Clip", -bound, bound), phi * metric.noise + s
             average = average + share * x
@@ -98,11 +75,13 @@ class SoftGraph(Graph):
         slope, curve = own * average + linear * r, own + linear
         llr = self._llrs(self._logits(slope, curve) + prior) - given
         llr = llr / (1 + (trust * softening).over("Unsqueeze", 3) * llr("Abs"))
-        self._output(slope / curve * self.constellation.margin, llr)
+        llr = self.halves(llr)("Transpose<perm=[0, 1, 3, 4, 2]>")
+        self.output("llr", llr("Reshape", np.array([0, 0, 0, -1])))
+        self.output("x", self.pairs(slope / curve * self.constellation.margin))
 
     def _traits(self, v: Value) -> list[Value]:
         unsure = v / (v + 1)
-        of_user = [(1 - self.least / v)("Relu"), unsure, v / (v + self.energy)]
+        of_user = [(1 - self.least / v)("Relu"), unsure, v / (v + self.level_energy)]
         coarse = 0 * v + 2 / self.constellation.size
         return [*of_user, unsure.over("ReduceMean", 2), coarse, 0 * v + 8 / (8 + self.size)]
 
@@ -115,10 +94,10 @@ class SoftGraph(Graph):
 
     def _loaded(self, load: Value) -> Metric:
         load = load + 0 * self.diagonal
-        inverse = (self.gram + self.eye * load)(INVERSE, Value(self, "pivots"), self.eye)
+        inverse = self.inverse(load)
         own = (inverse * self.eye).over("ReduceSum", 1)
         gain, others = (1 - load * own)("Max", EPS), inverse * (1 - self.eye)
-        leak = load("Transpose<perm=[0, 2, 1]>") * others / gain
+        leak = load.transposed() * others / gain
         passed = (own * gain - load @ (others * others)) / (gain * gain)
         noise = (self.nu * passed)("Max", self.least)("Min", MOST_VARIANCE)
         return Metric(self.b @ inverse / gain, leak, leak * leak, noise)
@@ -151,9 +130,8 @@ class SoftGraph(Graph):
         vectors, users = Value(self, "y")("Shape<end=2>"), Value(self, "h")("Shape<start=2, end=3>")
         shape = self.node("Concat<axis=0>", vectors, users, np.array([bits]))
         llr = Value(self, "prior")("Expand", shape)("Clip", -LARGEST_LLR, LARGEST_LLR)
-        given = self.node(
-            "Concat<axis=2>", *(llr.pick(3, range(n, bits, axes)) for n in range(axes))
-        )
+        by_axis = (llr.pick(3, range(n, bits, axes)) for n in range(axes))
+        given = self.node("Concat<axis=2>", *by_axis)
         ones = self.labels.T.astype(float)
         return given, given("Min", 0.0) @ ones + (0 - given)("Min", 0.0) @ (1 - ones)
 
@@ -164,19 +142,6 @@ class SoftGraph(Graph):
             return top + (chosen - top)("Exp").over("ReduceSum", 3)("Log")
 
         return self.node("Concat<axis=3>", *(mass(ones) - mass(~ones) for ones in self.labels.T))
-
-    def _halves(self, x: Value, axis: int) -> Value:
-        """Split the axis of the entries into the real and the imaginary parts, `[…, 2, K, …]`."""
-        before, after = x(f"Shape<end={axis}>"), x(f"Shape<start={axis + 1}>")
-        shape = self.node("Concat<axis=0>", before, np.array([self.constellation.axes, -1]), after)
-        return x("Reshape", shape)
-
-    def _output(self, x: Value, llr: Value) -> None:
-        parts = self._halves(x, 2)("Transpose<perm=[0, 1, 3, 2]>")
-        parts = parts if self.constellation.axes == 2 else parts * np.array([1.0, 0.0])
-        llr = self._halves(llr, 2)("Transpose<perm=[0, 1, 3, 4, 2]>")
-        llr = llr("Reshape", np.array([0, 0, 0, -1]))
-        self.lines.append(f"x = Identity({parts.name})   llr = Identity({llr.name})")
 
 
 def _network(features: list[Value], weights: np.ndarray) -> list[Value]:

@@ -1,0 +1,63 @@
+"""The APSM of a fixed depth as an ONNX graph, whose size does not grow with the layers.
+
+It follows detectors/apsm/steps.py and layers.py, with the same names.
+"""
+
+import numpy as np
+import torch
+
+from unfold.detectors.apsm.detector import Apsm
+from unfold.export.onnx_graph import Value
+from unfold.export.onnx_problem import EPS, ProblemGraph
+
+
+class ApsmGraph(ProblemGraph):
+    """It gives `x`."""
+
+    def __init__(self, detector: Apsm) -> None:
+        super().__init__(detector.constellation)
+        self.variant = variant = detector.variant
+        table = detector.layer_table(torch.empty(0)).numpy()
+        number = np.arange(1, len(table) + 1)
+        examined = (number % max(variant.best_every, 1) == 0) | (number == len(table))
+        antennas = Value(self, "h")("Shape<start=1, end=2>")("Cast<to=1>")
+        self.unit = antennas * self.noise_var if variant.rho_unit == "noise" else 1 / self.power
+        self.diagonal = self.diagonal("Max", EPS)
+        self.metric = (
+            self.inverse(variant.load * self.diagonal) if variant.metric == "gram" else None
+        )
+        zero = self.b("Shape")("ConstantOfShape")
+        start = [zero, zero, zero, self.energy + np.inf]
+        self.output("x", self.pairs(self.scan(self._layer, start, [*table.T, examined])[2]))
+
+    def _layer(
+        self, x: Value, previous: Value, best: Value, least: Value, *values: Value
+    ) -> list[Value]:
+        mu, beta, tau, rho, gamma, cap, taper, examined = values
+        margin, bound = self.constellation.margin, self.constellation.a_max
+        u = x + gamma * (x - previous)
+        d = self._nearest(u) - u
+        v = d("Clip", 0 - tau, tau)
+        if self.variant.tapered:
+            v = v * ((margin - d("Abs")) / (taper * margin))("Clip", 0.0, 1.0)
+        z = u + beta * v
+        residual, q = self._residual(z)
+        p = q / self.diagonal if self.variant.metric == "diagonal" else q
+        p = p if self.metric is None else q @ self.metric
+        theta = (residual - (rho * self.unit)("Max", 8 * EPS * self.energy))("Relu")
+        norm = 4 * (q * p).over("ReduceSum", 2)
+        length = (theta / norm("LessOrEqual", EPS**2)("Where", np.inf, norm))("Min", cap)
+        new = (z - 2 * mu * length * p)("Clip", -bound, bound)
+        if not self.variant.best_every:
+            return [new, x, new, least]
+        cost = self._residual(self._nearest(new))[0]
+        better = cost("Less", least)("And", examined("Cast<to=9>"))
+        return [new, x, better("Where", new, best), better("Where", cost, least)]
+
+    def _nearest(self, x: Value) -> Value:
+        half, spacing = self.constellation.size / 2, 2 * self.constellation.margin
+        return ((x * (1 / spacing) - 0.5)("Round")("Clip", -half, half - 1) + 0.5) * spacing
+
+    def _residual(self, x: Value) -> tuple[Value, Value]:
+        q = x @ self.gram - self.b
+        return self.energy + (x * (q - self.b)).over("ReduceSum", 2), q
