@@ -119,9 +119,8 @@ class MixedConstellation(Constellation):
         return self.to_complex(self.level(agreement.argmax(-1).float()))
 
     def wrong(self, x: Tensor, sent: Tensor) -> Tensor:
-        real, imaginary = (self.index(self.to_real(x)) != self.index(self.to_real(sent))).chunk(
-            2, -1
-        )
+        differs = self.index(self.to_real(x)) != self.index(self.to_real(sent))
+        real, imaginary = differs.chunk(2, -1)
         return real | imaginary
 
     def gaussian_logits(self, r: Tensor, variance: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The base of every group of settings: frozen, typed, finite and without unknown keys."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -28,6 +29,15 @@ def _range(text: object) -> list[float]:
     if count == 1 and stop != start:
         raise ValueError("the step passes the end; write start:step:stop, such as 0:2:20.")
     return points
+
+
+def flattened(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return the values of a config by their dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, x in tree.items():
+        name = f"{prefix}{key}"
+        flat |= flattened(x, f"{name}.") if isinstance(x, Mapping) else {name: x}
+    return flat
 
 
 class Settings(BaseModel):

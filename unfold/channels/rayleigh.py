@@ -6,39 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from unfold.channels.source import (
-    SPLITS,
-    Antennas,
-    ChannelSet,
-    Drops,
-    Indices,
-    Matrices,
-    Source,
-    Split,
-    Users,
-)
-from unfold.settings import Seed
+from unfold.channels.source import SPLITS, ChannelSet, Drawn, Indices, Matrices, Split
 
 Correlation = Annotated[float, Field(ge=0, lt=1)]
 
 
-class Rayleigh(Source):
-    """H = A W Bᵀ with W independent CN(0, 1), where AAᵀ and BBᵀ have the entries r^|i − j|.
+class Rayleigh(Drawn):
+    """H = A W Bᵀ with W independent CN(0, 1), where AAᵀ and BBᵀ have the entries r^|i − j|."""
 
-    Each matrix is a drop, made on demand from its own random stream.
-    """
-
-    antennas: Antennas = 64
-    users: Users = 16
     antenna_correlation: Correlation = 0.0
     user_correlation: Correlation = 0.0
-    train_drops: Drops = 10**6
-    val_drops: Drops = 3000
-    test_drops: Drops = 10_000
-    seed: Seed = 0
-
-    def size(self) -> tuple[int, int]:
-        return self.antennas, self.users
 
     def model_name(self) -> str:
         if not self.antenna_correlation and not self.user_correlation:

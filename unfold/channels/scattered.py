@@ -5,23 +5,12 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from unfold.channels.source import (
-    SPLITS,
-    Antennas,
-    ChannelSet,
-    Drops,
-    Indices,
-    Matrices,
-    Source,
-    Split,
-    Users,
-)
-from unfold.settings import Seed
+from unfold.channels.source import SPLITS, ChannelSet, Drawn, Indices, Matrices, Split
 
 RAYS = 24
 
 
-class Scattered(Source):
+class Scattered(Drawn):
     """Rays to a linear array with half a wavelength between its antennas.
 
     Each drop draws the width of the sector, the rays' angular spread, how fast their power falls
@@ -30,17 +19,8 @@ class Scattered(Source):
     """
 
     normalize: Literal["column", "matrix", "none"] = "matrix"
-    antennas: Antennas = 64
-    users: Users = 16
     most_spread_db: Annotated[float, Field(ge=0, le=100)] = 30.0
     similar_share: Annotated[float, Field(ge=0, le=1)] = 0.3
-    train_drops: Drops = 10**6
-    val_drops: Drops = 3000
-    test_drops: Drops = 10_000
-    seed: Seed = 0
-
-    def size(self) -> tuple[int, int]:
-        return self.antennas, self.users
 
     def model_name(self) -> str:
         return "Scattered"

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from unfold.errors import MAX_ANTENNAS, MAX_USERS
-from unfold.settings import Settings
+from unfold.settings import Seed, Settings
 
 Split = Literal["train", "val", "test"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
@@ -93,6 +93,20 @@ class Source(Settings):
         """Return a digest of what the keys do not tell: by default, of the files that they name."""
         paths = [Path(x) for _, x in self if isinstance(x, str | Path) and os.path.isfile(x)]  # noqa: PTH113
         return _digest_of_files(tuple(map(stamp, paths))) if paths else None
+
+
+class Drawn(Source):
+    """A model whose matrices are its drops, each made on demand from a random stream of its own."""
+
+    antennas: Antennas = 64
+    users: Users = 16
+    train_drops: Drops = 10**6
+    val_drops: Drops = 3000
+    test_drops: Drops = 10_000
+    seed: Seed = 0
+
+    def size(self) -> tuple[int, int]:
+        return self.antennas, self.users
 
 
 def stamp(path: Path) -> Stamp:

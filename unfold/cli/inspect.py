@@ -79,16 +79,8 @@ def _report(path: str, overrides: Sequence[str]) -> Iterator[str]:
     yield "Matrices: {} × {}, {:,} in a drop".format(*source.size(), survey.drop_shape[0])
     yield f"{'Users' if by_user else 'Drops'}: {sizes}"
     small = 16 * drops * np.prod(survey.drop_shape) < SCAN_BYTES
-    h = (
-        np.concatenate(
-            [
-                x[-1].reshape(-1, *survey.drop_shape[1:])
-                for x in survey.parts(range(drops), SCAN_BYTES)
-            ]
-        )
-        if small
-        else survey.sample(range(drops), SAMPLE)
-    )
+    blocks = (x[-1].reshape(-1, *survey.drop_shape[1:]) for x in survey.parts(range(drops), 2**26))
+    h = np.concatenate(list(blocks)) if small else survey.sample(range(drops), SAMPLE)
     bad = np.logical_or.reduce(list(faults(h, source.normalize).values()))
     yield from _statistics(h, bad, source.size()[1], source.normalize)
     if bad.any():

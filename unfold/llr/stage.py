@@ -47,9 +47,8 @@ class Evidence:
         a, b = _squashed(own), _squashed(plain)
         strength, excess = linear.precision * constellation.margin**2, linear.excess(s).relu()
         snr = strength / (strength + 4 * problem.noise)
-        lost = (problem.diagonal - linear.precision).relu() / (
-            problem.diagonal + problem.noise / 100
-        )
+        interference = (problem.diagonal - linear.precision).relu()
+        lost = interference / (problem.diagonal + problem.noise / 100)
         used = constellation.used_bits(a.shape[-2]).to(a)
         uncertain = ((1 - a.abs()) ** 8 * used).sum((-2, -1), keepdim=True) / used.sum()
         uncertain = uncertain.clamp_min(1e-30).sqrt()

@@ -52,9 +52,8 @@ class Kernel:
 
     def run(self, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor | None) -> Tensor:
         """Return the estimate. `more` names the job's other arrays; those for output are filled."""
-        return run(
-            self.fields, y, h, noise_var, table=self.table, user_bits=self._user_bits, **more
-        )
+        more |= {"table": self.table, "user_bits": self._user_bits}
+        return run(self.fields, y, h, noise_var, **more)
 
     def trace(self, depth: int, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         """Return the estimate after each of `depth` layers, `[depth, B, V, K]`."""
@@ -89,12 +88,7 @@ def run(fields: Fields, y: Tensor, h: Tensor, noise_var: Tensor, **more: Tensor 
         if array is not None
     }
     values: dict[str, float] = {name: array.data_ptr() for name, array in arrays.items()}
-    values |= {
-        "channels": len(h),
-        "vectors": y.shape[1],
-        "antennas": h.shape[1],
-        "users": h.shape[2],
-    }
+    values |= zip(("channels", "antennas", "users", "vectors"), (*h.shape, y.shape[1]), strict=True)
     values |= {"threads": torch.get_num_threads(), "is_double": y.dtype == torch.complex128}
     values |= {f"{x}_size": arrays[x].numel() for x in ("table", "network") if x in arrays}
     if table is not None:
@@ -122,17 +116,8 @@ def detect(
         out: Tensor = torch.ops.unfold.detect(*arrays, *arguments)
         return out
     llr = _output(y, h, noise_var, bits) if bits else None
-    x = run(
-        fields,
-        y,
-        h,
-        noise_var,
-        table=table,
-        network=network,
-        prior=prior,
-        user_bits=user_bits,
-        llr=llr,
-    )
+    more = {"table": table, "network": network, "prior": prior, "user_bits": user_bits}
+    x = run(fields, y, h, noise_var, llr=llr, **more)
     return x if llr is None else llr
 
 

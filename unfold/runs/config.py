@@ -40,19 +40,9 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
             f"Unknown key {key}.{suggestion(error['loc'][-1], kind.model_fields)} "
             "--help lists the keys."
         )
-    reason = (
-        error["msg"].removeprefix("Value error, ").replace("Input should", "it should").rstrip(".")
-    )
+    reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     shown = "" if isinstance(error["input"], dict) else f" is {error['input']!r}"
-    raise UnfoldError(f"{key}{shown}: {reason}.")
-
-
-def flattened(tree: Mapping[str, Any], prefix: str = "") -> Config:
-    """Return the values by their dotted keys."""
-    flat: Config = {}
-    for key, x in tree.items():
-        flat |= flattened(x, f"{prefix}{key}.") if isinstance(x, Mapping) else {f"{prefix}{key}": x}
-    return flat
+    raise UnfoldError(f"{key}{shown}: {reason.rstrip('.')}.")
 
 
 def changed(tree: Any, changes: Config) -> Any:
@@ -104,9 +94,8 @@ def data_overrides(values: Mapping[str, Any]) -> list[str]:
     for name, group in packaged("data").items():
         if group["_target_"] == values["_target_"]:
             other = {key: value for key, value in values.items() if group.get(key) != value}
-            choices.append(
-                [f"data={name}", *(f"data.{k}={_override_text(x)}" for k, x in other.items())]
-            )
+            texts = [f"data.{key}={_override_text(value)}" for key, value in other.items()]
+            choices.append([f"data={name}", *texts])
     return min(choices, key=len, default=["data=trained"])
 
 
@@ -129,18 +118,12 @@ def _override_text(value: object) -> str:
 
 def provenance(config: Config) -> Config:
     """Return what is needed to repeat a run. Of a path, only the last part is kept."""
-    public = {
-        key: copy.deepcopy(value)
-        for key, value in config.items()
-        if key not in ("run_dir", "resume", "redraw", "merge")
-    }
-    public["data"].pop("cache_dir", None)
-    if "path" in public["data"]:
-        public["data"]["path"] = Path(public["data"]["path"]).name
-    for entry in public.get("training", {}).get("mix", ()):
-        entry.get("with", {}).pop("cache_dir", None)
-        if "path" in entry.get("with", {}):
-            entry["with"]["path"] = Path(entry["with"]["path"]).name
+    local = ("run_dir", "resume", "redraw", "merge")
+    public = copy.deepcopy({key: value for key, value in config.items() if key not in local})
+    mix = public.get("training", {}).get("mix", ())
+    for data in (public["data"], *(entry.get("with", {}) for entry in mix)):
+        data.pop("cache_dir", None)
+        data.update({"path": Path(data["path"]).name} if "path" in data else {})
     if public.get("init"):
         public["init"] = Path(public["init"]).name
     if isinstance(public.get("schedule"), dict):

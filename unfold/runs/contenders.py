@@ -108,9 +108,8 @@ def labelled(schedule: object) -> object:
         pairs: list[tuple[str, Any]] = []
         for source in map(str, sources):
             jobs = {} if source in shipped() else jobs_in(Path(source).expanduser())
-            pairs += list(jobs.items()) or [
-                ("learned" if len(sources) == 1 else _label(source), source)
-            ]
+            label = "learned" if len(sources) == 1 else _label(source)
+            pairs += list(jobs.items()) or [(label, source)]
         if len(dict(pairs)) < len(pairs):
             pairs = [(f"{label}_{n}", source) for n, (label, source) in enumerate(pairs, 1)]
         sources = dict(pairs)

@@ -97,9 +97,8 @@ def resolve(
         for note in notes:
             log.warning("Warning: %s", note)
     parts = (detectors, source, source.open(settings.split), settings)
-    link = (
-        CodedLink(*parts, coded=settings.coded) if settings.link == "coded" else UncodedLink(*parts)
-    )
+    coded = settings.link == "coded"
+    link = CodedLink(*parts, coded=settings.coded) if coded else UncodedLink(*parts)
 
     # The points, and what tells this run from others.
     points = team.gathered([] if team.rank else _points(config, settings, link))[0]
@@ -113,9 +112,8 @@ def resolve(
     place = Place.of("evaluate", config)
     rows = team.gathered([] if team.rank else _earlier_rows(place, identity, detectors))[0]
     begun = Results(rows, {label: to_document(x) for label, x in schedules.items()}, about)
-    return EvaluationPlan(
-        config, place, identity, link, tuple(points), settings.refine, begun, recount
-    )
+    snr_db, refine = tuple(points), settings.refine
+    return EvaluationPlan(config, place, identity, link, snr_db, refine, begun, recount)
 
 
 def _check_fit(settings: Evaluate, detectors: Mapping[str, Detector], *size: int) -> None:
@@ -144,9 +142,8 @@ def _points(config: Config, settings: Evaluate, link: Link) -> list[float]:
 def _first_channels(link: Link) -> Config:
     if not isinstance(link.source, Files) or link.source.pick_users:
         return {}
-    return {
-        FIRST_CHANNELS: hashlib.sha256(link.channels.in_order(0, 8)[1].tobytes()).hexdigest()[:16]
-    }
+    matrices = link.channels.in_order(0, 8)[1]
+    return {FIRST_CHANNELS: hashlib.sha256(matrices.tobytes()).hexdigest()[:16]}
 
 
 def _earlier_rows(place: Place, identity: Identity, detectors: Mapping[str, Detector]) -> list[Any]:

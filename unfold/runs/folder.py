@@ -80,9 +80,8 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
     for key, text in typed_keys().items():
         if key == "run_dir" and Path(config[key]).resolve() != folder.resolve():
             raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
-        free = key in ("resume", "run_dir", "schedule", "init", *may_change) or text.endswith(
-            ("=auto", "=trained")
-        )
+        free = key in ("resume", "run_dir", "schedule", "init", *may_change)
+        free |= text.endswith(("=auto", "=trained"))
         if not free and not _agrees(_at(config, key), _at(stored, key)):
             raise UnfoldError(f"{text} differs from the run in {folder}; pass resume alone.")
     return stored | {"resume": str(folder), "run_dir": str(folder)}
@@ -197,11 +196,8 @@ def _in_use(folder: Path) -> UnfoldError:
 
 def _at(config: object, key: str) -> object:
     for part in key.split("."):
-        config = (
-            dict(zip(map(str, itertools.count()), config, strict=False))
-            if isinstance(config, list)
-            else config
-        )
+        if isinstance(config, list):
+            config = {str(n): x for n, x in enumerate(config)}
         config = config.get(part) if isinstance(config, dict) else None
     return config
 

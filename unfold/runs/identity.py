@@ -18,7 +18,8 @@ from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError, check_version, warn
 from unfold.evaluation.results import Results
 from unfold.export.document import OPTIONAL, to_document
-from unfold.runs.config import Config, flattened
+from unfold.runs.config import Config
+from unfold.settings import flattened
 
 FORMAT_VERSION = 1
 DEFAULTS = {  # of the keys that set the system, for runs that are older than they are
@@ -120,9 +121,8 @@ def system_of(config: Config, modulation: Any) -> Config:
 def warn_unchecked(folders: Sequence[Path], names: Collection[str]) -> None:
     """Say what could not be compared, for runs that were stored without an identity."""
     what = ", ".join(sorted(x for x in names if x != FIRST_CHANNELS)) or "its config"
-    warn(
-        f"{', '.join(map(str, folders))}: stored with no identity, so {what} could not be checked."
-    )
+    runs = ", ".join(map(str, folders))
+    warn(f"{runs}: stored with no identity, so {what} could not be checked for changes.")
 
 
 def digests_of(
@@ -130,9 +130,8 @@ def digests_of(
 ) -> Config:
     """Return those of the channel file, the schedules, and the detectors that have none."""
     digests = {CHANNELS: source.channel_digest()}
-    digests |= {
-        f"the detector {x}": _state_digest(detectors[x]) for x in detectors if x not in schedules
-    }
+    for label in (label for label in detectors if label not in schedules):
+        digests[f"the detector {label}"] = _state_digest(detectors[label])
     for label, schedule in schedules.items():
         digests |= _schedule_digests(label, to_document(schedule), whole=True)
     return digests
@@ -145,10 +144,10 @@ def schedule_values(document: Mapping[str, Any], *, coded: bool = False) -> Conf
 
 
 def _schedule_digests(label: str, document: Config, *, whole: bool) -> dict[str, str]:
-    names = {f"the detector {label}": False} | (
-        {f"the calibration of {label}": True} if whole else {}
+    layers, llrs = (_digest(schedule_values(document, coded=coded)) for coded in (False, True))
+    return {f"the detector {label}": layers} | (
+        {f"the calibration of {label}": llrs} if whole else {}
     )
-    return {name: _digest(schedule_values(document, coded=x)) for name, x in names.items()}
 
 
 def _state_digest(detector: Detector) -> str:
@@ -157,9 +156,8 @@ def _state_digest(detector: Detector) -> str:
     state.pop("llr_stage_network", None)  # a release may ship another
     settings = [getattr(detector, name, None) for name in ("layers", "k", "budget")]
     numbers = [x for x in settings if isinstance(x, int)]
-    tensors = weights.packed(
-        {n: x.float() if x.is_floating_point() else x for n, x in state.items()}
-    )
+    single = {name: x.float() if x.is_floating_point() else x for name, x in state.items()}
+    tensors = weights.packed(single)
     return _digest([type(detector).__name__, numbers, hashlib.sha256(tensors).hexdigest()])
 
 

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from unfold.errors import UnfoldError
@@ -25,9 +26,13 @@ class Part:
         config: Config = self.results.provenance.get("config", {})
         return {**config, **config.get("test", {})}
 
+    @cached_property
+    def identity(self) -> Identity:
+        return Identity.of_results(self.results)
+
     def system(self) -> Config:
         """Return all that two runs must share, by key."""
-        if not (system := Identity.of_results(self.results).system):
+        if not (system := self.identity.system):
             raise UnfoldError(f"{self.folder} lacks the config of its system; evaluate it again.")
         return system
 
@@ -75,30 +80,20 @@ def _part(folder: Path) -> Part:
 
 
 def _common_identity(parts: Sequence[Part]) -> Identity:
-    identities = [Identity.of_results(part.results) for part in parts]
-    for (one, ours), (other, theirs) in itertools.combinations(
-        zip(parts, identities, strict=True), 2
-    ):
-        for key, own, their in ours.conflicts(theirs):
-            remedy = "merge only runs of one system, with a label for each schedule"
-            if own != their:
-                raise UnfoldError(
-                    f"{one.folder} has {key}={own} and {other.folder} {key}={their}; {remedy}."
-                )
-            raise UnfoldError(f"{one.folder} and {other.folder} differ in {key}; {remedy}.")
-    systems = [part.system() for part in parts]
-    if old := [
-        x for x in zip(parts, identities, strict=True) if "identity" not in x[0].results.provenance
-    ]:
-        names = {CHANNELS} if "data.path" in systems[0] else set()
-        for part, own in old:
-            names |= {
-                f"the detector {x['detector']}" for x in part.results.rows
-            } - own.digests.keys()
-        warn_unchecked([part.folder for part, _ in old], names)
-    return Identity(
-        systems[0], {}, {name: x for each in identities for name, x in each.digests.items()}
-    )
+    system = [part.system() for part in parts].pop()
+    for one, other in itertools.combinations(parts, 2):
+        for key, ours, theirs in one.identity.conflicts(other.identity):
+            said = f"{one.folder} has {key}={ours} and {other.folder} {key}={theirs}"
+            said = said if ours != theirs else f"{one.folder} and {other.folder} differ in {key}"
+            raise UnfoldError(f"{said}; merge runs of one system, with a label for each schedule.")
+    if old := [part for part in parts if "identity" not in part.results.provenance]:
+        names = {CHANNELS} if "data.path" in system else set()
+        for part in old:
+            labels = {f"the detector {row['detector']}" for row in part.results.rows}
+            names |= labels - part.identity.digests.keys()
+        warn_unchecked([part.folder for part in old], names)
+    digests = {name: x for part in parts for name, x in part.identity.digests.items()}
+    return Identity(system, {}, digests)
 
 
 def _provenance(parts: Sequence[Part], identity: Identity) -> Config:

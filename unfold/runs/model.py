@@ -76,9 +76,8 @@ def with_start(config: Config) -> tuple[Config, Schedule]:
     else:
         kept = {key.split(".")[1] for key in given if key.startswith("model.")}
         config["model"] = {key: x for key, x in config["model"].items() if key in kept}
-        config["training"]["backprop"] |= (
-            {} if "training.backprop.loss" in given else _loss_of(start)
-        )
+        if "training.backprop.loss" not in given:
+            config["training"]["backprop"] |= _loss_of(start)
     model = {key: _how(x) if isinstance(x, Mapping) else x for key, x in config["model"].items()}
     options = {key: x for key, x in start.options.items() if not isinstance(model.get(key), dict)}
     model |= {"_target_": name, "layers": start.layers, **options}

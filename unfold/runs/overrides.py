@@ -23,9 +23,9 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from unfold.errors import UnfoldError, suggestion
 from unfold.export.text import decode
 from unfold.resources import resource_folder
-from unfold.runs.config import Config, flattened
+from unfold.runs.config import Config
 from unfold.runs.config_files import any_encoding, holds_defaults
-from unfold.settings import Settings
+from unfold.settings import Settings, flattened
 
 PATH_KEYS = (
     "run_dir",

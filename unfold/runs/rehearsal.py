@@ -34,9 +34,8 @@ def rehearse(detector: Unfolded, plan: TrainingPlan) -> None:
     for name, stage in training.stages.items():  # a step under DDP may need the other processes
         with _trying(detector.train(name == "backprop"), f"in the {name} stage"):
             if stage.steps and machines.devices * machines.num_nodes == 1:
-                step = data.draw(
-                    name, 0, stage.channels if name == "backprop" else CHANNELS, training.snr_db
-                )
+                channels = stage.channels if name == "backprop" else CHANNELS
+                step = data.draw(name, 0, channels, training.snr_db)
                 loss_of(detector, step, training).backward()
     with _trying(detector, "to be stored"), tempfile.TemporaryDirectory() as folder:
         write_schedule(detector.schedule(), Path(folder, "schedule.json"))

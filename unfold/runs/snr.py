@@ -49,9 +49,8 @@ class Finder:
             return _completed(value)
         if coded:
             return self._said(key, list(self._waterfall.span_for_llrs()))
-        return self._said(
-            key, DEFAULT_TRAINING if self.is_default else list(self._waterfall.span())
-        )
+        span = DEFAULT_TRAINING if self.is_default else self._waterfall.span()
+        return self._said(key, list(span))
 
     def test(self, key: str, value: Any, *, chosen: bool, most: int, coded: bool = False) -> Any:
         """Return the points to measure. Those that the user has `chosen` stay as they are."""
@@ -73,9 +72,8 @@ class Finder:
         return Waterfall.of(source, channels, self.modulation)
 
     def _said(self, key: str, points: list[Any]) -> list[Any]:
-        print(
-            f"For {title_of(self.source)}, {self.modulation}: {key}={as_text(points)}", flush=True
-        )
+        system = f"{title_of(self.source)}, {self.modulation}"
+        print(f"For {system}: {key}={as_text(points)}", flush=True)
         return points
 
 

@@ -22,11 +22,8 @@ def stage_changes(settings: Training, detector: Unfolded) -> Config:
     if not settings.smoothed.steps:
         return changes
     own = detector.layer_parameters()
-    weights = sum(
-        x.numel()
-        for name, x in detector.named_parameters()
-        if name not in own and not is_lazy(x) and x.requires_grad
-    )
+    others = (x for name, x in detector.named_parameters() if name not in own)
+    weights = sum(x.numel() for x in others if not is_lazy(x) and x.requires_grad)
     if soft or (settings.by_information and settings.backprop.steps):
         print("Leaving out the smoothed stage, which counts symbol errors and cannot train LLRs.")
         changes["training.smoothed.steps"] = 0

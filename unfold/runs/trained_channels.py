@@ -55,9 +55,7 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
             said = f"trained on {title}, but measured on {title_of(source)}"
             said += "; data=trained uses the former."
             if all(digests) and _model(trained) == _model(data) and not same_model:
-                said = (
-                    f"trained on other matrices than {name_of(source)} holds now; check data.path."
-                )
+                said = f"trained on other matrices than {name_of(source)} holds; check data.path."
             labels.setdefault(said, []).append(label)
     return [f"{', '.join(names)}: {said}" for said, names in labels.items()]
 

@@ -18,20 +18,12 @@ from unfold.evaluation.settings import MonteCarlo, listed
 from unfold.imports import imported
 from unfold.processes import is_first, launched_machines, launched_outside
 from unfold.runs import model, snr
-from unfold.runs.config import (
-    Config,
-    changed,
-    channel_source,
-    checked,
-    flattened,
-    named_source,
-    provenance,
-)
+from unfold.runs.config import Config, changed, channel_source, checked, named_source, provenance
 from unfold.runs.folder import Place, check_free
 from unfold.runs.identity import Identity, digests_of, identity_of
 from unfold.runs.overrides import check_experiment, given_keys, resolved
 from unfold.runs.stages import stage_changes
-from unfold.settings import Seed, Settings
+from unfold.settings import Seed, Settings, flattened
 from unfold.training.settings import Machines, Training
 
 if TYPE_CHECKING:

@@ -50,9 +50,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise UnfoldError(f"{name} is a {type(value).__name__}; pass a NumPy array or a tensor.")
     once = value[tuple(slice(None if stride else 1) for stride in value.strides)]
     plain = np.require(once, value.dtype.newbyteorder("="), ["C", "W"])
-    return torch.from_numpy(plain if min(plain.strides, default=0) >= 0 else plain.copy()).expand(
-        value.shape
-    )
+    plain = plain if min(plain.strides, default=0) >= 0 else plain.copy()
+    return torch.from_numpy(plain).expand(value.shape)
 
 
 def prepared(y: Any, h: Any, noise_var: Any = None, noise_cov: Any = None) -> Inputs:

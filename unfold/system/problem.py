@@ -61,9 +61,8 @@ class Problem:
         problem = cls(re, b, energy, noise_var, scale, h.shape[1], constellation.axes, None, gains)
         if prior is None:
             return problem
-        return replace(
-            problem.apart(), prior=Prior.of(prior.flatten(0, 1)[:, None].to(b), constellation)
-        )
+        known = Prior.of(prior.flatten(0, 1)[:, None].to(b), constellation)
+        return replace(problem.apart(), prior=known)
 
     def apart(self) -> Self:
         """Return the problem with one vector on each of B · V channels."""

@@ -98,9 +98,8 @@ def _root(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     if not single or not (least > 0).all():
         raise UnfoldError(NOT_DEFINITE)
     # Rounding loses the thermal noise only beside a few strong directions.
-    rank = torch.linalg.matrix_rank(
-        matrix.detach()[lost], atol=100 * rounding, hermitian=True
-    ).min()
+    singular = matrix.detach()[lost]
+    rank = torch.linalg.matrix_rank(singular, atol=100 * rounding, hermitian=True).min()
     jammed = "; if it has that, and a jammer, pass it as complex128" * bool(rank <= MOST_JAMMERS)
     warn(f"A noise covariance is singular, so the LLRs are overconfident; {THERMAL}{jammed}.")
     return root

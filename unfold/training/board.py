@@ -17,6 +17,7 @@ from unfold.evaluation import figures
 from unfold.evaluation.counts import added_by_layer, depth_summary
 from unfold.evaluation.monte_carlo import errors_by_layer
 from unfold.export.document import to_document
+from unfold.settings import flattened
 from unfold.training.validation import Validation, validate
 
 SCORE = "val/best_mean_ser"
@@ -107,13 +108,10 @@ class Board(Callback):
     def _add_figures(self, trainer: Any, module: Any) -> None:
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
         middle = len(data.val_snr_db) // 2
+        snr_db = data.val_snr_db[middle]
         rows = [
-            {
-                "detector": name,
-                "snr_db": data.val_snr_db[middle],
-                "ser_by_layer": _ser_by_layer(each, trainer, middle),
-            }
-            for name, each in self.detectors.items()
+            {"detector": name, "snr_db": snr_db, "ser_by_layer": _ser_by_layer(x, trainer, middle)}
+            for name, x in self.detectors.items()
         ]
         writer.add_figure("ser_by_layer", figures.ser_by_layer(rows), step, close=False)
         if module.detector.domains:
@@ -149,7 +147,10 @@ def _ser_by_layer(traced: Detector, trainer: Any, point: int) -> list[float]:
 
 def _that_matter(config: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
     """Return the keys of the command line, then the usual ones. HParams opens on the first few."""
-    flat, shown = _flat(config), {}
+    flat = {
+        key: x if isinstance(x, int | float) else str(x) for key, x in flattened(config).items()
+    }
+    shown = {}
     for text in overrides:
         key, _, value = text.lstrip("+~").partition("=")
         if key not in ("run_dir", "resume", "data.cache_dir") and not key.startswith("hydra"):
@@ -157,13 +158,3 @@ def _that_matter(config: Mapping[str, Any], overrides: Sequence[str]) -> dict[st
     groups = {name: str(flat.get(f"{name}._target_")).split(".")[-1] for name in ("model", "data")}
     usual = groups | {key: flat[key] for key in USUAL_KEYS if key in flat}
     return shown | {key: value for key, value in usual.items() if key not in shown}
-
-
-def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in tree.items():
-        if isinstance(value, Mapping):
-            flat |= _flat(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = value if isinstance(value, int | float) else str(value)
-    return flat

@@ -78,10 +78,7 @@ class MimoData(LightningDataModule):
         self._validation: list[tuple[int, Batch]] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "_sets": {},
-            "_validation": [],
-        }  # a new process opens the channels itself
+        return vars(self) | {"_sets": {}, "_validation": []}  # a new process opens them itself
 
     def setup(self, stage: str = "fit") -> None:
         for system in self.systems:
@@ -100,9 +97,8 @@ class MimoData(LightningDataModule):
         self, stream: str, number: int, channels: int, snr_db: tuple[float, float], rank: int = 0
     ) -> Step:
         """Return the batch with this number, from the run's own system. Each rank gets its own."""
-        return self.draw_from(
-            self.systems[0]._replace(snr_db=snr_db), stream, number, channels, rank
-        )
+        system = self.systems[0]._replace(snr_db=snr_db)
+        return self.draw_from(system, stream, number, channels, rank)
 
     def draw_from(
         self, system: System, stream: str, number: int, channels: int, rank: int = 0
@@ -110,17 +106,10 @@ class MimoData(LightningDataModule):
         """Return the batch with this number, from any system."""
         rng = np.random.default_rng([self.seed, STREAMS.index(stream), number, rank, 1])
         matrices = self.channels(system.source, "train").sample(channels, rng)
-        snr, shape = (
-            rng.uniform(*system.snr_db, channels),
-            (channels, self.settings.vectors, matrices.shape[2]),
-        )
-        batch = transmit(
-            system.source, matrices, draw_symbols(system.constellation, shape, rng), snr, rng
-        )
-        seed = int(rng.integers(2**63))
-        return Step(
-            stream, number, batch, torch.from_numpy(snr).float(), seed, system.constellation.name
-        )
+        snr, constellation = rng.uniform(*system.snr_db, channels), system.constellation
+        s = draw_symbols(constellation, (channels, self.settings.vectors, matrices.shape[2]), rng)
+        batch, seed = transmit(system.source, matrices, s, snr, rng), int(rng.integers(2**63))
+        return Step(stream, number, batch, torch.from_numpy(snr).float(), seed, constellation.name)
 
     def train_dataloader(self) -> Any:
         return _NextRound(self)
@@ -134,9 +123,9 @@ class MimoData(LightningDataModule):
         rng = np.random.default_rng([0, STREAMS.index("validation"), 0, 0, 1])
         for n, (source, constellation, _) in enumerate(self.systems):
             for start in range(0, total, CHUNK):
-                _, matrices = self.channels(source, "val").in_order(
-                    start, min(start + CHUNK, total)
-                )
+                matrices = self.channels(source, "val").in_order(start, min(start + CHUNK, total))[
+                    1
+                ]
                 shape = (len(matrices), self.settings.vectors, matrices.shape[2])
                 for index, point in enumerate(self.points):
                     if point.system == n:

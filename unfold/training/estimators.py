@@ -49,10 +49,6 @@ def smoothed_loss(
         losses = losses + 0 * x.real.sum()  # a diverged member makes this a step to skip
         plus, minus = losses.chunk(2)
         gains = (plus - minus) / ((plus - minus).square().mean().sqrt() + 1e-12) / settings.pairs
-    slope = torch.stack(
-        [
-            (torch.tensordot(gains, noise[name], 1) * value).sum()
-            for name, value in parameters.items()
-        ]
-    )
+    terms = [(torch.tensordot(gains, noise[name], 1) * x).sum() for name, x in parameters.items()]
+    slope = torch.stack(terms)
     return losses.mean() + (slope - slope.detach()).sum()

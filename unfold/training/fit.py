@@ -91,12 +91,8 @@ def fit(
     if (folder / "last.ckpt").exists():
         module.restore(_read(folder / "last.ckpt"))
     rounds = len(module.rounds) - module.progress.rounds
-    trainer = _trainer(
-        machines,
-        folder,
-        rounds,
-        Board(folder / "tensorboard", module.provenance["config"], overrides),
-    )
+    board = Board(folder / "tensorboard", module.provenance["config"], overrides)
+    trainer = _trainer(machines, folder, rounds, board)
     data.setup()  # once, before other processes ask for the same drops
     callers = set(multiprocessing.active_children())
     try:

@@ -81,11 +81,8 @@ def observed(detector: ProblemDetector, batch: Batch, generator: torch.Generator
         mean = 8 * torch.rand(len(signs), 1, 1, 1, generator=generator) ** 2
         prior = mean * signs + (2 * mean).sqrt() * torch.randn(signs.shape, generator=generator)
     evidence, signs = detector.llr_evidence(*batch[:3], prior), signs.flatten()
-    own, plain, features = (
-        evidence.own.flatten(),
-        evidence.plain.flatten(),
-        evidence.features.flatten(0, -2),
-    )
+    own, plain = evidence.own.flatten(), evidence.plain.flatten()
+    features = evidence.features.flatten(0, -2)
     weights = torch.where((own * signs > 8) & (plain * signs > 2), 10, 1)
     kept = (torch.rand(len(own), generator=generator) * weights < 1) & features.isfinite().all(-1)
     return own[kept], plain[kept], features[kept], (weights * signs)[kept]
@@ -97,18 +94,15 @@ def fit_network(
 ) -> list[float]:
     """Return the weights of least cross-entropy. Few rows get few steps, and stay near `start`."""
     own, plain, features, weights = (torch.cat(part) for part in zip(*batches, strict=True))
-    network, generator = (
-        stage.completed(start).float().clone().requires_grad_(),
-        torch.Generator().manual_seed(0),
-    )
+    network = stage.completed(start).float().clone().requires_grad_()
+    generator = torch.Generator().manual_seed(0)
     optimizer, steps = torch.optim.Adam([network]), min(most_steps, len(own) // 400)
     for step in range(steps):
         at = torch.randint(len(own), (4096,), generator=generator)
         llr = Evidence(own[at], plain[at], features[at]).llr(network)
         optimizer.zero_grad()
-        (
-            weights[at].abs() * torch.nn.functional.softplus(-weights[at].sign() * llr)
-        ).mean().backward()
+        entropy = torch.nn.functional.softplus(-weights[at].sign() * llr)
+        (weights[at].abs() * entropy).mean().backward()
         optimizer.param_groups[0]["lr"] = lr * min(1, (step + 1) / 50) * (1 - step / steps)
         optimizer.step()
     return [round(weight, 5) for weight in network.tolist()]

@@ -105,9 +105,8 @@ def backprop_loss(detector: Unfolded, step: Step, settings: Backprop) -> Tensor:
     elif loss is bce:
         loss = partial(bce, shortfall_weight=settings.shortfall_weight)
     every = settings.every_layer and prior is None
-    outputs = (
-        _by_layer(detector, step.batch) if every else [LastOutput(detector, step.batch, prior)]
-    )
+    last = [LastOutput(detector, step.batch, prior)]
+    outputs = _by_layer(detector, step.batch) if every else last
     terms = [loss(output, step.batch, detector) for output in outputs]
     if not all(isinstance(x, Tensor) and not x.ndim and x.is_floating_point() for x in terms):
         raise UnfoldError(f"{settings.loss} must return one real number, as a tensor.")

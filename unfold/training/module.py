@@ -79,10 +79,12 @@ class Unfolding(LightningModule):
         self._losses: list[float] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        sent = (
-            {"_modules": {}, "_snapshot": checkpoint_bytes(self.snapshot())} if self.rebuild else {}
-        )
-        return super().__getstate__() | sent
+        if not self.rebuild:
+            return super().__getstate__()
+        return super().__getstate__() | {
+            "_modules": {},
+            "_snapshot": checkpoint_bytes(self.snapshot()),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         snapshot = state.pop("_snapshot", None)
@@ -101,16 +103,13 @@ class Unfolding(LightningModule):
         state = dict(state_dict)
         for path, module in self.named_modules():
             for leaf, own in module._buffers.items():
-                value, unsaved = (
-                    state.get(f"{path}.{leaf}"),
-                    leaf in module._non_persistent_buffers_set,
-                )
-                if own is not None and value is not None and not nn.parameter.is_lazy(own):
+                value = state.get(f"{path}.{leaf}")
+                if value is None and leaf not in module._non_persistent_buffers_set:
+                    module._buffers[leaf] = None
+                elif value is not None and own is None:
+                    module._buffers[leaf] = value.to(self.device, copy=True)
+                elif value is not None and own is not None and not nn.parameter.is_lazy(own):
                     own.data = value.to(own.device, copy=True)
-                elif value is not None or not unsaved:
-                    module._buffers[leaf] = (
-                        value if value is None else value.to(self.device, copy=True)
-                    )
         for name in dict(self.named_buffers()).keys() - self.state_dict().keys():
             state.pop(name, None)
         with warnings.catch_warnings(action="ignore", category=UnfoldWarning):  # the start is known
@@ -164,11 +163,8 @@ class Unfolding(LightningModule):
             trained = self.detector.layer_parameters()
             for name, parameter in self.detector.named_parameters():
                 parameter.grad = parameter.grad if name in trained else None
-        norms = {
-            name: float(value.grad.norm())
-            for name, value in self.detector.named_parameters()
-            if value.grad is not None
-        }
+        gradients = {name: x.grad for name, x in self.detector.named_parameters()}
+        norms = {name: float(x.norm()) for name, x in gradients.items() if x is not None}
         self.progress.steps += 1
         if all(map(math.isfinite, norms.values())):
             self.progress.skipped_in_a_row = 0
@@ -195,9 +191,8 @@ class Unfolding(LightningModule):
     def validation_step(self, item: tuple[int, Batch]) -> None:
         trainer: Any = self.trainer
         point, batch = item
-        self._validating.add(
-            self.detector, point, batch, trainer.datamodule.constellation_at(point)
-        )
+        constellation = trainer.datamodule.constellation_at(point)
+        self._validating.add(self.detector, point, batch, constellation)
 
     def on_validation_epoch_end(self) -> None:
         stage, measured = self.round.stage, self._validating

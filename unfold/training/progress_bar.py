@@ -17,14 +17,8 @@ class StageBars(Callback):
         if self.bar is None:
             total = module.settings.stages[stage].steps
             hidden = not trainer.is_global_zero
-            self.bar = tqdm(
-                desc=stage,
-                total=total,
-                initial=steps.start,
-                unit="step",
-                disable=hidden,
-                mininterval=0.5,
-            )
+            look: dict[str, Any] = {"unit": "step", "mininterval": 0.5, "disable": hidden}
+            self.bar = tqdm(desc=stage, total=total, initial=steps.start, **look)
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         assert self.bar is not None

@@ -26,9 +26,8 @@ def _rising(ends: tuple[float, float]) -> tuple[float, float]:
 
 def _ends(value: Any) -> Any:
     points = snr_points(value)
-    return (
-        points if isinstance(value, list | tuple) and len(value) > 1 else points[:1] + points[-1:]
-    )
+    listed = isinstance(value, list | tuple) and len(value) > 1
+    return points if listed else points[:1] + points[-1:]
 
 
 def _loss_name(name: str) -> str:

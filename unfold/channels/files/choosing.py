@@ -42,23 +42,16 @@ def choose(
     pairs = _pairs(variables)
     if key is None:
         paired = {name for pair in pairs for name in pair}
-        singles = [
-            (name,)
-            for name, x in variables.items()
-            if name not in paired and (x.is_complex or 2 in x.shape)
-        ]
+        able = (name for name, x in variables.items() if x.is_complex or 2 in x.shape)
+        singles = [(name,) for name in able if name not in paired]
         candidates = [names for names in [*pairs, *singles] if len(variables[names[0]].shape) >= 2]
         if len(candidates) > 1:  # vectors and scalars, as MATLAB stores them, are no rivals
-            candidates = [
-                names for names in candidates if _is_matrix(variables[names[0]])
-            ] or candidates
+            candidates = [x for x in candidates if _is_matrix(variables[x[0]])] or candidates
         outer = [names for names in candidates if not variables[names[0]].nested]
         if any(len(names) == 2 or variables[names[0]].is_complex for names in outer):
             candidates = outer
         elif len(candidates) > 1:  # a struct of parameters has many small real arrays
-            inner = [
-                names for names in candidates if len(names) == 2 or variables[names[0]].is_complex
-            ]
+            inner = [x for x in candidates if len(x) == 2 or variables[x[0]].is_complex]
             candidates = outer + inner or candidates
         if not candidates and (faulty := [name for name, x in variables.items() if x.fault]):
             candidates = [(faulty[0],)]
@@ -77,9 +70,7 @@ def choose(
         names: Sequence[str] = candidates[0]
     elif isinstance(key, str):  # either part of a pair, or their common stem, stands for the pair
         key = _spelled(key, variables)
-        matching = (
-            pair for pair in pairs if key in pair or (key not in variables and key == _stem(pair))
-        )
+        matching = (x for x in pairs if key in x or (key not in variables and key == _stem(x)))
         names = next(matching, (key,))
     else:
         names = [_spelled(name, variables) for name in key]
@@ -108,9 +99,7 @@ def _spelled(key: str, variables: Mapping[str, Variable]) -> str:
     key = re.sub(r"\{:?\}|\(:\)", "", key.lstrip("/"))
     forms = (key, re.sub(r"/value\b", "", key).replace("/", "."), key.replace(".", "/"))
     inside = [name for name, x in variables.items() if name.startswith(f"{key}.") and x.is_complex]
-    return next(
-        (form for form in forms if form in variables), inside[0] if len(inside) == 1 else key
-    )
+    return next((x for x in forms if x in variables), inside[0] if len(inside) == 1 else key)
 
 
 def _is_matrix(variable: Variable) -> bool:
@@ -126,14 +115,9 @@ def _pairs(variables: Mapping[str, Variable]) -> list[tuple[str, ...]]:
         for real, imaginary in PARTS
         for pattern in ("{}$", "^{}", r"(?<=[./]){}(?=[^./]*$)")
     )
-    return list(
-        dict.fromkeys(
-            (name, names[twin]) for name, twin in twins if twin != name.lower() and twin in names
-        )
-    )
+    found = ((name, names[twin]) for name, twin in twins if twin != name.lower() and twin in names)
+    return list(dict.fromkeys(found))
 
 
 def _stem(pair: Sequence[str]) -> str:
-    return re.sub(
-        r"[_/. -]?(real|re|r)$|^(real|re|r)[_/. -]?", "", pair[0], count=1, flags=re.IGNORECASE
-    )
+    return re.sub(r"(?i)[_/. -]?(real|re|r)$|^(real|re|r)[_/. -]?", "", pair[0], count=1)

@@ -1,7 +1,6 @@
 """The orders of axes that common tools write."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from unfold.channels.files.layout import MMNET, Layout
 from unfold.channels.files.stored_array import Variable, reversed_axes
@@ -39,13 +38,10 @@ def conventional(name: str, variable: Variable, files: int) -> Iterator[Layout]:
             "drop user user sample antenna time subcarrier",
         )
     if variable.cells:
-        if name.endswith(
-            "user.channel"
-        ):  # station{}.user{}.channel: its antenna, the station's, subcarrier
+        # station{}.user{}.channel: its antenna, which version 1 lacks; the station's; subcarrier.
+        if name.endswith("user.channel"):
             inner = ["user", "antenna", "subcarrier"][: len(shape) - variable.cells]
-            if (
-                len(shape) - variable.cells == 2 and shape[-2] > 4
-            ):  # version 1 has no user's antenna
+            if len(shape) - variable.cells == 2 and shape[-2] > 4:
                 inner = ["antenna", "subcarrier"]
             outer = ["sample"] * (variable.cells - 1) + ["user"]
             if len(outer + inner) == len(shape):
@@ -55,20 +51,12 @@ def conventional(name: str, variable: Variable, files: int) -> Iterator[Layout]:
         if len(shape) == 5 and variable.writer:  # slots, side by side
             yield layout(TOOLBOX, "subcarrier time antenna user drop")
         elif len(shape) == 4:  # one slot has no drops, so alone it is split along the band
-            yield layout(
-                TOOLBOX,
-                f"{'subcarrier' if files > 1 and variable.writer else 'drop'} time antenna user",
-            )
-    if (
-        len(shape) in (3, 4) and variable.writer
-    ):  # receiver's antenna, transmitter's, carrier, snapshot
-        rest = "subcarrier drop" if len(shape) == 4 else "drop"
+            first = "subcarrier" if files > 1 and variable.writer else "drop"
+            yield layout(TOOLBOX, f"{first} time antenna user")
+    # The receiver's antenna, the transmitter's, carrier, snapshot.
+    if len(shape) in (3, 4) and variable.writer:
+        tool = QUADRIGA if len(shape) == 4 else f"{QUADRIGA}, or a stack of matrices"
         for matrix in ("antenna user", "user antenna"):
-            found = layout(QUADRIGA, f"{matrix} {rest}")
-            yield (
-                found
-                if len(shape) == 4
-                else replace(found, tool=f"{QUADRIGA}, or a stack of matrices")
-            )
+            yield layout(tool, f"{matrix} {'subcarrier drop' if len(shape) == 4 else 'drop'}")
     if len(shape) == 4 and shape[1] <= 4:
         yield layout(DEEPMIMO, "user user antenna subcarrier")

@@ -24,9 +24,8 @@ def faults(h: Block, normalize: str) -> dict[str, Mask]:
     peak = np.maximum(np.abs(h.real), np.abs(h.imag)).max(-2)
     found = {"holds NaN": np.isnan(peak), "is infinite": np.isinf(peak), "is all zero": peak == 0}
     if normalize == "none":
-        found["is too weak or too strong for data.normalize=none"] = (peak < GAINS[0]) | (
-            peak > GAINS[1]
-        )
+        outside = (peak < GAINS[0]) | (peak > GAINS[1])
+        found["is too weak or too strong for data.normalize=none"] = outside
     return found
 
 
@@ -79,9 +78,8 @@ class Stored:
                 )
             bad[filled : filled + count] = faulty
             if in_memory:
-                h.reshape(-1, *shape[2:])[filled : filled + count] = single(
-                    block, normalize
-                ).reshape(count, *shape[2:])
+                matrices = single(block, normalize).reshape(count, *shape[2:])
+                h.reshape(-1, *shape[2:])[filled : filled + count] = matrices
             filled += count
         if first_fault and not any_good:
             raise UnfoldError(
@@ -90,12 +88,10 @@ class Stored:
             )
 
         def read(drop: Indices, within: Indices, users: Indices | None) -> Matrices:
+            if in_memory and users is not None:
+                return h[drop[:, None], within[:, None], :, users].mT
             if in_memory:
-                return (
-                    h[drop, within]
-                    if users is None
-                    else h[drop[:, None], within[:, None], :, users].mT
-                )
+                return h[drop, within]
             whole = single(survey.pick(drops.start + drop, within), normalize)
             return whole if users is None else np.take_along_axis(whole, users[:, None], 2)
 
@@ -104,13 +100,8 @@ class Stored:
     def whole(self) -> ChannelSet:
         """Return the matrices without a bad column."""
         drops, table = _kept(self.bad.sum(2) == 0)
-        return ChannelSet(
-            len(drops),
-            table.shape[1],
-            self.antennas,
-            self.bad.shape[2],
-            lambda d, m: self.read(drops[d], table[d, m], None),
-        )
+        sizes = (len(drops), table.shape[1], self.antennas, self.bad.shape[2])
+        return ChannelSet(*sizes, lambda d, m: self.read(drops[d], table[d, m], None))
 
     def usable(self) -> tuple[Mask, Mask]:
         """Return the matrices that are not all bad, and each drop's users that are good there."""

@@ -73,13 +73,11 @@ class Layout:
             raise
         except Exception as error:  # the libraries raise almost anything for a damaged file
             raise UnfoldError(f"It cannot be read ({error}); save it again.") from error
-        block = (
-            join(block[..., 0], block[..., 1])
-            if "complex" in self.axes
-            else block.astype(np.complex128)
-        )
+        block = join(block[..., 0], block[..., 1]) if "complex" in self.axes else block
         matrices, antennas, users = self.drop_shape
-        return block.reshape(-1, matrices if within is None else 1, antennas, users)
+        return block.astype(np.complex128).reshape(
+            -1, matrices if within is None else 1, antennas, users
+        )
 
     def sample(self, count: int) -> NDArray[np.complex128]:
         """Return up to `count` matrices from different drops."""
@@ -100,12 +98,8 @@ def named_layout(variable: Variable, given: Sequence[str]) -> Layout:
     elif variable.writer and len(axes) > len(variable.shape):  # MATLAB drops last axes of one
         variable = _padded(variable, len(axes))
     shape = variable.shape
-    if (
-        not variable.is_complex
-        and "complex" not in axes
-        and len(axes) + 1 == len(shape)
-        and shape[-1] == 2
-    ):
+    unnamed = not variable.is_complex and "complex" not in axes
+    if unnamed and len(axes) + 1 == len(shape) and shape[-1] == 2:
         axes.append("complex")
     if len(axes) != len(shape):
         raise UnfoldError(
@@ -116,9 +110,7 @@ def named_layout(variable: Variable, given: Sequence[str]) -> Layout:
         if axes.count(name) < merges or (axes.count(name) > 1 and not merges):
             raise UnfoldError(f"data.axes names {name} {axes.count(name)} times; name it once.")
     layout = Layout(variable, tuple(axes))
-    if (not variable.is_complex, layout.size("complex")) not in ((True, 2), (False, 1)) or (
-        variable.is_complex and "complex" in axes
-    ):
+    if "complex" in axes if variable.is_complex else layout.size("complex") != 2:
         raise UnfoldError(
             "A real array, and only that, has an axis of two named complex; "
             "correct data.axes or data.key."
@@ -151,9 +143,7 @@ def by_size(variable: Variable, antennas: int, users: int) -> list[Layout]:
 
 def _drop_axes(shape: Sequence[int], n: int, k: int) -> list[int | None]:
     """The drops are on the first axis, unless the matrix is; then they could be on any other."""
-    rest: list[int | None] = [
-        axis for axis, size in enumerate(shape) if axis not in (n, k) and size > 1
-    ]
+    rest: list[int | None] = [x for x, size in enumerate(shape) if x not in (n, k) and size > 1]
     return [0] if 0 not in (n, k) else rest or [None]
 
 

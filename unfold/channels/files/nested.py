@@ -90,13 +90,8 @@ def _gathered(
     fitting = [size for size, _ in sizes.most_common() if len(sizes) == 1 or wanted(size)]
     if not fitting:
         shown = ", ".join(f"{count} of {list(size)}" for size, count in sizes.most_common(4))
-        return (
-            members[0]
-            if not sound
-            else unreadable(
-                f"has entries of mixed sizes ({shown}); pick some with data.antennas and data.users"
-            )
-        )
+        fault = f"has entries of mixed sizes ({shown}); pick some with data.antennas and data.users"
+        return unreadable(fault) if sound else members[0]
     taken = [each for each in sound if each.shape == fitting[0]]
     note = next((each.note for each in taken if each.note), "")
     if len(taken) < total:

@@ -3,11 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from unfold.channels.files.conventions import (
-    DEEPMIMO,
-    QUADRIGA,
-    conventional,
-)
+from unfold.channels.files.conventions import DEEPMIMO, QUADRIGA, conventional
 from unfold.channels.files.layout import MMNET, Layout, by_size, named_layout
 from unfold.channels.files.similarity import alike_users
 from unfold.channels.files.sizes import Sizes
@@ -41,9 +37,8 @@ def reading(
         return replace(plain[0], doubt=_doubt(plain[0], known))
     if len(plain) == 1 and not alike_users(plain[0].sample(16)):  # nothing speaks for the rival
         axes = ",".join(rivals[0].axes)
-        return replace(
-            plain[0], doubt=f"{rivals[0].tool} has this shape too, for 'data.axes=[{axes}]'"
-        )
+        doubt = f"{rivals[0].tool} has this shape too, for 'data.axes=[{axes}]'"
+        return replace(plain[0], doubt=doubt)
     shape, (antennas, users) = list(variable.shape), sizes.expected
     if plain:
         raise unclear(f"The shape {shape} has several readings; add", [*rivals, *plain], sizes)
@@ -64,17 +59,11 @@ def _named(name: str, variable: Variable, axes: Sequence[str], sizes: Sizes) -> 
     layout = named_layout(variable, axes)
     reversible = variable.writer == "octave_hdf5" and not variable.cells
     if not sizes.favour(layout) and (reversible or (variable.plain_hdf5 and layout.axes == MMNET)):
-        other = replace(
-            layout,
-            variable=reversed_axes(layout.variable),
-            tool=REVERSED,
-        )
+        other = replace(layout, variable=reversed_axes(layout.variable), tool=REVERSED)
         layout = other if sizes.favour(other) else layout
     if not sizes.allow(layout):
-        pool = layout.drop_shape[2] > sizes.expected[1] and sizes.antennas in (
-            None,
-            layout.drop_shape[1],
-        )
+        _, antennas, users = layout.drop_shape
+        pool = users > sizes.expected[1] and sizes.antennas in (None, antennas)
         remedy = f", or add data.pick_users={sizes.users} to draw from them" if pool else ""
         raise UnfoldError(
             f"[{layout}] contradicts data.antennas, data.users or data.pick_users; "
@@ -114,13 +103,11 @@ def _rivals(layout: Layout, plain: list[Layout], sizes: Sizes) -> bool:
     if not plain or layout.drop_shape[1] != sizes.expected[0]:
         return False
     if any(
-        each.drop_shape[1:] == layout.drop_shape[1:] and each.variable is layout.variable
-        for each in plain
+        x.drop_shape[1:] == layout.drop_shape[1:] and x.variable is layout.variable for x in plain
     ):
         return False
-    if (
-        layout.tool == DEEPMIMO and not layout.variable.cells
-    ):  # by shape alone it could be any 4-D array
+    # By its shape alone, DeepMIMO's could be any array of four axes.
+    if layout.tool == DEEPMIMO and not layout.variable.cells:
         return alike_users(plain[0].sample(16))
     if layout.tool.startswith(QUADRIGA):
         usable = 1 < layout.drop_shape[2] <= layout.drop_shape[1]
@@ -130,43 +117,27 @@ def _rivals(layout: Layout, plain: list[Layout], sizes: Sizes) -> bool:
 
 def _doubt(layout: Layout, known: list[Layout]) -> str:
     """Return why the axis with the expected number of users may be something else."""
-    named = [
-        name
-        for name, size in zip(layout.axes, layout.variable.shape, strict=True)
-        if size > 1 or name == "user"
-    ]
+    lengths = zip(layout.axes, layout.variable.shape, strict=True)
+    named = [name for name, size in lengths if size > 1 or name == "user"]
     if alike_users(layout.sample(16)):
         return "its neighbouring users are almost the same, as subcarriers would be"
     if "antenna" in named and abs(named.index("antenna") - named.index("user")) > 1:
         return "its users do not lie beside its antennas"
-    deep = [
-        each
-        for each in known
-        if each.tool == DEEPMIMO and each.axes.index("antenna") == layout.axes.index("antenna")
-    ]
+    at = layout.axes.index("antenna")
+    deep = [each for each in known if each.tool == DEEPMIMO and each.axes.index("antenna") == at]
     if deep and layout.variable.shape[1] == 1 and layout.axes[3] == "user":
-        return (
-            f"DeepMIMO has this shape too, for 'data.axes=[{','.join(deep[0].axes)}]' and "
-            "data.pick_users"
-        )
+        axes = ",".join(deep[0].axes)
+        return f"DeepMIMO has this shape too, for 'data.axes=[{axes}]' and data.pick_users"
     return ""
 
 
 def _pools(variable: Variable, sizes: Sizes) -> list[Layout]:
     antennas, pick = sizes.expected[0], sizes.pick or 0
-    found = [
-        layout
-        for users in sorted(set(variable.shape))
-        if users >= pick
-        for layout in by_size(variable, antennas, users)
-        if sizes.allow(layout)
-        and abs(layout.axes.index("antenna") - layout.axes.index("user")) == 1
-    ]
-    usual = [
-        each
-        for each in found
-        if each.axes[0] == "drop" and each.axes.index("user") > each.axes.index("antenna")
-    ]
+    pools = [users for users in sorted(set(variable.shape)) if users >= pick]
+    sized = [x for users in pools for x in by_size(variable, antennas, users) if sizes.allow(x)]
+    found = [x for x in sized if abs(x.axes.index("antenna") - x.axes.index("user")) == 1]
+    by_drop = [x for x in found if x.axes[0] == "drop"]
+    usual = [x for x in by_drop if x.axes.index("user") > x.axes.index("antenna")]
     if len(usual) == 1 and variable.shape[0] < MANY_USERS and not alike_users(usual[0].sample(16)):
         return usual
     return list({(each := without_drops(one)).axes: each for one in found}.values())

@@ -75,18 +75,14 @@ class Files(Source):
         test = max(round(total * self.test_fraction), self.test_fraction > 0)
         val = min(max(round(total * self.val_fraction), self.val_fraction > 0), total - test)
         train = total - test - val
-        return {
-            "train": range(train),
-            "val": range(train, total - test),
-            "test": range(total - test, total),
-        }
+        ends = (0, train, total - test, total)
+        return {name: range(ends[n], ends[n + 1]) for n, name in enumerate(SPLITS)}
 
     def open(self, split: Split) -> ChannelSet:
         found = self.survey()
         if self.pick_users and self.splits_users():
-            return self._of_users(
-                self._stored(found, range(1), in_memory=True), split, self.pick_users
-            )
+            pool = self._stored(found, range(1), in_memory=True)
+            return self._of_users(pool, split, self.pick_users)
         total = found.starts[-1]
         if not (drops := self.splits(total)[split]):
             remedy = "change data.val_fraction or data.test_fraction"
@@ -99,35 +95,22 @@ class Files(Source):
         log.info("%s: drops %d to %d of %d", split, drops.start, drops.stop - 1, total)
         if not self.share_drops:
             self._overlap(found)
-        stored = self._stored(
-            found, drops, in_memory=8 * len(drops) * math.prod(found.drop_shape) <= IN_MEMORY_BYTES
-        )
+        size = 8 * len(drops) * math.prod(found.drop_shape)
+        stored = self._stored(found, drops, in_memory=size <= IN_MEMORY_BYTES)
         if self.pick_users:
             return stored.from_each_drop(self.pick_users, [self.seed, drops.start])
         if skipped := int(stored.bad.any(2).sum()):
-            log.warning(
-                "%s: left out %d of %d matrices as bad", split, skipped, stored.bad[..., 0].size
-            )
+            matrices = stored.bad[..., 0].size
+            log.warning("%s: left out %d of %d matrices as bad", split, skipped, matrices)
         return stored.whole()
 
     def _stored(self, found: Survey, drops: range, *, in_memory: bool) -> Stored:
-        stored = Stored.of(
-            found,
-            drops,
-            self.normalize,
-            skip_bad=self.skip_bad,
-            in_memory=in_memory,
-            part_bytes=PART_BYTES,
-        )
+        how = {"skip_bad": self.skip_bad, "in_memory": in_memory}
+        stored = Stored.of(found, drops, self.normalize, **how, part_bytes=PART_BYTES)
         if self.pick_users and stored.bad.any():
             alive, good = stored.usable()
-            log.warning(
-                "Left out %d of %d users and %d of %d matrices as bad",
-                (~good).sum(),
-                good.size,
-                (~alive).sum(),
-                alive.size,
-            )
+            counts = (~good).sum(), good.size, (~alive).sum(), alive.size
+            log.warning("Left out %d of %d users and %d of %d matrices as bad", *counts)
         return stored
 
     def _of_users(self, stored: Stored, split: Split, pick: int) -> ChannelSet:
@@ -139,20 +122,13 @@ class Files(Source):
                 f"{pick}; change "
                 "data.val_fraction and data.test_fraction, or add data.share_drops=true."
             )
-        log.info(
-            "%s: users %d to %d of %d", split, good[share[0]], good[share[-1]], stored.bad.shape[2]
-        )
-        return stored.from_users(
-            good[share.start : share.stop], pick, [self.seed, SPLITS.index(split)]
-        )
+        own = good[share.start : share.stop]
+        log.info("%s: users %d to %d of %d", split, own[0], own[-1], stored.bad.shape[2])
+        return stored.from_users(own, pick, [self.seed, SPLITS.index(split)])
 
     def _overlap(self, found: Survey) -> tuple[str, ...]:
-        splits = self.splits(found.starts[-1])
-        return (
-            _overlap(found, splits["train"], splits["test"])
-            if splits["train"] and splits["test"]
-            else ()
-        )
+        train, _, test = self.splits(found.starts[-1]).values()
+        return _overlap(found, train, test) if train and test else ()
 
 
 @lru_cache(maxsize=4)
@@ -161,9 +137,8 @@ def _overlap(found: Survey, train: range, test: range) -> tuple[str, ...]:
     if (likeness := shared_channels(found.sample(train, 64), found.sample(test, 24))) is None:
         return ()
     text = (
-        "The test matrices are strongly correlated with those of training "
-        f"({likeness:.2f}), so they "
-        "are not unseen; in data.axes, name only an axis of independent placements drop."
+        f"The test matrices are strongly correlated with those of training ({likeness:.2f}), so "
+        "they are not unseen; in data.axes, name only an axis of independent placements drop."
     )
     log.warning("Warning: %s", text)
     return (text,)

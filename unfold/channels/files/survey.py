@@ -72,9 +72,8 @@ class Survey:
 
     def sample(self, drops: range, count: int) -> Block:
         """Return up to `count` matrices from all over a range, with both of its ends."""
-        count = min(
-            count, len(drops) * self.drop_shape[0], max(1, 2**22 // math.prod(self.drop_shape[1:]))
-        )
+        most = max(1, 2**22 // math.prod(self.drop_shape[1:]))
+        count = min(count, len(drops) * self.drop_shape[0], most)
         chosen = np.linspace(drops.start, drops.stop - 1, count).round().astype(np.int64)
         return self.pick(chosen, np.arange(count) * 7919 % self.drop_shape[0])
 
@@ -94,11 +93,7 @@ class Survey:
 def stamps(pattern: str) -> tuple[Stamp, ...]:
     """Return the files with their sizes and times, so that a changed file is surveyed again."""
     names = [pattern] if Path(pattern).is_file() else glob.glob(pattern, recursive=True)  # noqa: PTH207
-    names.sort(
-        key=lambda name: [
-            int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)
-        ]
-    )
+    names.sort(key=lambda name: [int(x) if x.isdecimal() else x for x in re.split(r"(\d+)", name)])
     paths = [Path(name) for name in names if Path(name).is_file()]
     if not paths:
         raise UnfoldError(
@@ -126,9 +121,8 @@ def survey(request: Request, files: tuple[Stamp, ...]) -> Survey:
     said = f"{said} {first.variable.note}".strip()
     log.info("%s", said)
     _, antennas, users = first.drop_shape
-    doubts = [f"The reading is a guess, and {first.doubt}; data.axes settles it."] * bool(
-        first.doubt
-    )
+    guess = f"The reading is a guess, and {first.doubt}; data.axes settles it."
+    doubts = [guess] if first.doubt else []
     if (users := request.sizes.pick or users) > 1.5 * antennas:
         doubts.append(
             f"{users} users on {antennas} antennas cannot be told apart; "
@@ -145,9 +139,8 @@ def _open(request: Request, file: Stamp) -> tuple[str, Layout]:
     with naming(file[0]):
         variables = open_variables(file[0], request.sizes.want)
         name, variable = choose(variables, request.key)
-        if variable.writer == "octave_hdf5" and "/value" in str(
-            request.key
-        ):  # h5py's name, so its order
+        # With h5py's name for it comes h5py's order of the axes.
+        if variable.writer == "octave_hdf5" and "/value" in str(request.key):
             variable = replace(reversed_axes(variable), writer="", plain_hdf5=True)
         if 0 in variable.shape:
             raise UnfoldError(

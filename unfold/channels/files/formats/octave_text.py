@@ -177,9 +177,8 @@ class _Parser:
         while at < stop:
             found = SPACE.search(self.text, min(at + PIECE, stop), stop)
             assert found is not None
-            words = (
-                self.text[at : found.start()].translate(AS_SPACES).replace(b"NA", b"nan").split()
-            )
+            text = self.text[at : found.start()]
+            words = text.translate(AS_SPACES).replace(b"NA", b"nan").split()
             try:
                 parts.append(np.fromiter(map(float, words), float, len(words)))
             except ValueError:
