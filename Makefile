@@ -19,10 +19,11 @@ pytest: setup
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: setup
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 bench: setup
 	$(BIN)/python benchmarks/soft.py
+	$(BIN)/python benchmarks/extrinsic.py
 	$(BIN)/python benchmarks/slots.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/ablation.py

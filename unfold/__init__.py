@@ -4,6 +4,7 @@ det = unfold.load("soft")            # a shipped name, a schedule file or a chec
 det = unfold.detector("lmmse")       # the paper's untrained detectors, and the baselines
 x = det(y, h, noise_var)
 llr = det.llr(y, h, noise_var)
+unfold.save(det, "mine.json")
 """
 
 import os

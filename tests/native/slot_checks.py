@@ -69,6 +69,8 @@ class Case:
         self.noise = given[kind].expand(channels, *given[kind].shape[1:])
 
         h = torch.randn(channels, n, k, dtype=torch.complex64) / n**0.5
+        if k > 1 and seed % 4 == 3:  # a user is idle on every channel, or on every other
+            h[:: 1 + seed // 4 % 2, :, seed % k] = 0
         w = (
             torch.randn(f, t, n, dtype=torch.complex64)
             @ torch.linalg.cholesky(self.cov)[self.of_subcarrier].mT

@@ -20,6 +20,7 @@ FLAGS = os.environ.get("LIBRARY_FLAGS", "-O1 -fno-unroll-loops")  # `make saniti
 PRELOAD = {"LD_PRELOAD": x, "ASAN_OPTIONS": "detect_leaks=0"} if (x := os.getenv("PRELOAD")) else {}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it counts allocations with GNU ld")
 def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
     prefix = tmp_path / "installed"

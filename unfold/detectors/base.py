@@ -45,6 +45,7 @@ class Detector(Dispatcher, ABC):
     takes_prior: ClassVar[bool] = False
     mixes_modulations: ClassVar[bool] = False  # whether `modulation` may be a list
     calibrates_llrs: ClassVar[bool] = False  # whether it has an `llr_stage` that training fits
+    _has_seen_power = False
 
     def __init__(self, modulation: str | Sequence[str]) -> None:
         super().__init__()
@@ -124,9 +125,10 @@ class Detector(Dispatcher, ABC):
     def _prepared(self, *inputs: Any) -> Inputs:
         call = prepared(*inputs)
         self.constellation.check_users(call.h.shape[2])
-        if readable(call.y) and not getattr(self, "_has_seen_power", False):
-            self._has_seen_power = check_power(call)  # once, since it takes as long as a small call
-            if self._has_seen_power and self.constellation.axes == 1:
+        # Once, since it takes as long as a small call.
+        if not self._has_seen_power and readable(call.y) and check_power(call):
+            self._has_seen_power = True
+            if self.constellation.axes == 1:
                 check_bpsk(call)
         return call
 

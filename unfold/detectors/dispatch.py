@@ -57,7 +57,7 @@ class Dispatcher(nn.Module):
     def is_as_declared(self, attribute: str, calls: tuple[str, ...] = ()) -> bool:
         """Tell whether the class that set `attribute` still has its own steps, and its `calls`."""
         steps = _intact_steps(type(self), attribute, calls)
-        return steps is not None and not any(name in self.__dict__ for name in steps)
+        return steps is not None and set(self.__dict__).isdisjoint(steps)
 
     def backend_in_use(self) -> str:
         """Return "native" or "torch"; or "own", for code of which nothing is declared."""
@@ -113,22 +113,24 @@ class Dispatcher(nn.Module):
         return Values(frozen.table.to(like), weights, frozen.scalars)
 
     def _learned(self) -> list[nn.Parameter]:
-        return [] if self._frozen_values else list(self.parameters())
+        return [] if self._frozen_values or not self._modules else list(self.parameters())
 
 
 def _intact_steps(kind: type, attribute: str, calls: tuple[str, ...]) -> tuple[str, ...] | None:
     """Return the steps of the class that set `attribute`, or None if `kind` replaces one."""
+    if attribute in vars(kind):
+        return _steps(kind) + calls
     author = next(base for base in kind.__mro__ if attribute in vars(base))
-    steps = (*_steps(author), *calls)
-    later = () if kind is author else (vars(x) for x in kind.__mro__ if x not in author.__mro__)
-    return None if any(name in own for own in later for name in steps) else steps
+    steps = _steps(author) + calls
+    later = (vars(base) for base in kind.__mro__ if base not in author.__mro__)
+    return steps if all(own.keys().isdisjoint(steps) for own in later) else None
 
 
 _intact_steps._dynamo_marked_constant = True  # type: ignore[attr-defined]  # for torch.compile
 
 
 @cache
-def _steps(author: type) -> frozenset[str]:
+def _steps(author: type) -> tuple[str, ...]:
     own = (vars(base) for base in author.__mro__ if base not in Dispatcher.__mro__)
     methods = {name for each in own for name, x in each.items() if inspect.isfunction(x)}
-    return frozenset(methods - {*CALLS, *NO_STEPS, *dir(nn.Module)} | {"_problem_of"})
+    return tuple(methods - {*CALLS, *NO_STEPS, *dir(nn.Module)} | {"_problem_of"})

@@ -115,8 +115,7 @@ def _checked(y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
         )
     if y.device != h.device:
         raise UnfoldError(f"y is on {y.device} and h on {h.device}; move them to one device.")
-    dtype = torch.promote_types(y.dtype, h.dtype)
-    return y.to(dtype), h.to(dtype)
+    return (y, h) if y.dtype == h.dtype else (y.to(torch.complex128), h.to(torch.complex128))
 
 
 def _numbers(name: str, value: Any, h: Tensor) -> Tensor:
@@ -129,7 +128,8 @@ def _numbers(name: str, value: Any, h: Tensor) -> Tensor:
 
 def _variance(noise_var: Any, h: Tensor, of_h: Shape, lead: Shape) -> Tensor:
     """A list of variances runs along the channels, or else along the vectors."""
-    noise = _numbers("noise_var", noise_var, h).real.to(h.real.dtype)
+    noise = _numbers("noise_var", noise_var, h).real
+    noise = noise.float() if h.dtype == torch.complex64 else noise.double()
     if noise.ndim != 1:
         return noise
     if len(noise) == 1:
