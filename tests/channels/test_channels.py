@@ -6,6 +6,7 @@ import torch
 from commands import ROOT
 
 from unfold.channels import cache
+from unfold.channels.correlated import Correlated
 from unfold.channels.link import draw_symbols, transmit
 from unfold.channels.rayleigh import Rayleigh
 from unfold.channels.source import SPLITS
@@ -121,3 +122,21 @@ def test_writers_at_once_and_an_unwritable_cache_lose_nothing(tmp_path):
 def test_a_version_1_cache_file_opens():
     h = cache.read_block(ROOT / "tests/fixtures/v1/drops.npz")
     assert (h.shape, h.dtype) == ((10, 1, 2, 1), np.complex64)
+
+
+@pytest.mark.parametrize(("level", "beta"), [("medium", 0.3), ("high", 0.9)])
+def test_correlated_channels_have_the_covariance_of_ts_38_104(level, beta):
+    h = everything(Correlated(correlation=level, ue_antennas=2, test_drops=40_000).open("test"))
+    row = np.array([1, 0.9884, 0.9543, 0.9])  # 0.9 to the powers 0, 1/9, 4/9 and 1
+    expected = np.kron(row[abs(np.arange(4)[:, None] - np.arange(4))], [[1, beta], [beta, 1]])
+    flat = h.reshape(len(h), 8)
+    np.testing.assert_allclose(flat.T @ flat.conj() / len(h), expected, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("keys", "outermost"), [({"correlation": "low"}, 0), ({}, 0.9), ({"alpha": 0.4}, 0.4)]
+)
+def test_correlated_users_are_independent_and_alpha_is_a_key(keys, outermost):
+    h = everything(Correlated(antennas=8, test_drops=40_000, **keys).open("test"))
+    assert (h[:, 0] * h[:, 7].conj()).mean() == pytest.approx(outermost, abs=0.02)
+    assert abs((h[..., 0] * h[..., 1].conj()).mean()) < 0.02
