@@ -6,7 +6,7 @@ set -euo pipefail
 python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
 copy=$(mktemp -d)
 trap 'rm -rf "$copy"' EXIT
-cp -r unfold conf benchmarks checkpoints examples tests Makefile setup.py pyproject.toml README.md "$copy"
+cp -r unfold conf benchmarks checkpoints docs examples tests Makefile setup.py pyproject.toml README.md "$copy"
 cd "$copy"
 
 # The kernels take two minutes to compile for each instruction set. So a set that is marked UNUSED gets a
