@@ -3,7 +3,7 @@
 #pragma once
 #include <stdint.h>
 
-enum Kernel { APSM, SEARCH, STOP, LMMSE, ZF, SIC, KBEST, EP, SPHERE, SOFT, SOFT_INVERSE_FREE };
+enum Kernel { APSM, SEARCH, STOP, LMMSE, ZF, SIC, KBEST, EP, SPHERE, SOFT, SOFT_INVERSE_FREE, GUIDED };
 
 // The APSM of a fixed depth.
 struct ApsmSettings {
@@ -32,8 +32,10 @@ struct SearchSettings {
   double slope;
 };
 
-struct KBestSettings {
+// K-best, and the guided search.
+struct TreeSettings {
   int64_t paths;
+  int64_t paths_of_few;  // the guided search's, for few users
 };
 
 struct SphereSettings {
@@ -44,7 +46,7 @@ struct SphereSettings {
 union Settings {
   ApsmSettings apsm;
   SearchSettings search;
-  KBestSettings kbest;
+  TreeSettings tree;
   SphereSettings sphere;
 };
 

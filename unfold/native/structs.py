@@ -24,7 +24,8 @@ SETTINGS = {
     "apsm": "apsm",
     "search": "search",
     "stop": "search",
-    "kbest": "kbest",
+    "kbest": "tree",
+    "guided": "tree",
     "sphere": "sphere",
 }
 """The member of `Settings` that a kernel reads."""

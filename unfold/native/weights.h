@@ -36,3 +36,20 @@ constexpr int64_t SOFT_HIDDEN = 16;
 constexpr int64_t SOFT_OUTPUTS = 3;
 constexpr int64_t SOFT_WEIGHTS =
     2 * (1 + SOFT_TRAITS) + SOFT_HIDDEN * (SOFT_FEATURES + 1 + SOFT_OUTPUTS) + SOFT_OUTPUTS;
+
+// The network that reads out the paths of a tree search, laid out as in simd/network.h.
+constexpr int64_t LIST_OF_BIT = 10;
+constexpr int64_t LIST_OF_ENTRY = 6;
+constexpr int64_t LIST_FEATURES = LIST_OF_BIT + LIST_OF_ENTRY + 10;
+constexpr int64_t LIST_HIDDEN = 24;
+constexpr int64_t LIST_SOURCES = 5;
+constexpr int64_t LIST_WEIGHTS = LIST_HIDDEN * (LIST_FEATURES + 1 + LIST_SOURCES) + LIST_SOURCES;
+
+// The guided search has the table of the soft APSM. Its weights are those of one stage's loads, of the
+// network that chooses the look-ahead, and of the network above.
+constexpr int64_t GUIDE_FEATURES = SOFT_TRAITS + 7;
+constexpr int64_t GUIDE_HIDDEN = 16;
+constexpr int64_t GUIDE_OUTPUTS = 4;
+constexpr int64_t GUIDED_WEIGHTS =
+    1 + SOFT_TRAITS + GUIDE_HIDDEN * (GUIDE_FEATURES + 1 + GUIDE_OUTPUTS) + GUIDE_OUTPUTS + LIST_WEIGHTS;
+constexpr int64_t FEW_USERS = 4;  // up to so many, it skips its layers

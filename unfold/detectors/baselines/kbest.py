@@ -4,20 +4,21 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.problem_detector import ProblemDetector
-from unfold.errors import check_memory, whole_number
+from unfold.errors import whole_number
 from unfold.llr import stage
 from unfold.llr.candidates import Candidates
+from unfold.llr.list_readout import ListEvidence
 from unfold.native.call import Kernel
-from unfold.system.factor import sorted_steps
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
+from unfold.system.tree import k_best
 
 
 class KBest(ProblemDetector):
-    """Keeps the `k` best of all children at each real entry.
+    """Keeps the `k` best of all children at each real entry; with enough, it is maximum likelihood.
 
-    Each step takes the Gaussian prior out of the cost again, so a whole path costs ‖Hs − y‖² up to
-    a constant, and with enough paths this is maximum likelihood.
+    The network `list_readout` turns the paths into LLRs. It needs to know what the search dropped,
+    so a subclass with steps of its own, or another `llr_stage`, has that stage's LLRs instead.
     """
 
     takes_prior = mixes_modulations = takes_any_system = True
@@ -27,32 +28,33 @@ class KBest(ProblemDetector):
         self.k = whole_number("k", k, 1, 2**16)
         self._choose_backend(backend)
         self.llr_stage.network = stage.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
+        self.list_readout, self._usual_network = stage.shipped("kbest"), self.llr_stage.network
 
     def paths(self, problem: Problem) -> Tensor:
         """Return the survivors, best first, `[B, V, paths, D]`."""
-        size = 4 * self.k * problem.b.numel() * problem.b.element_size()
-        check_memory("The paths", size, "Use a smaller batch or fewer paths.")
-        linear, prior, levels = (
-            Linear.of(problem),
-            problem.prior,
-            self.constellation.levels(problem.b),
-        )
-        x, cost = linear.mean[:, :, None], torch.zeros_like(problem.energy)
-        barred = self.constellation.barred(levels)
-        for step in sorted_steps(linear):
-            index = step.index[..., None]
-            error, away = levels - x.take_along_dim(index, -1), levels
-            children = cost[..., None] + step.weight[..., None] * error.square()
-            if prior is not None:
-                away = levels - prior.mean.gather(-1, step.index)[..., None]
-                children -= 2 * problem.noise[..., None] * prior.logits.take_along_dim(index, -2)
-            if barred is not None:
-                children -= barred[step.index]
-            children = (children - step.load[..., None] * away.square()).flatten(2)
-            cost, kept = children.topk(min(self.k, children.shape[2]), largest=False)
-            x = x.take_along_dim(kept[..., None] // len(levels), 2)
-            x = x + step.gain[:, None] * error.flatten(2).gather(2, kept)[..., None]
-        return self.constellation.nearest(x)
+        return k_best(Linear.of(problem), self.constellation, self.k).paths
+
+    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return KBest.extrinsic_llrs(self, y, h, noise_var, None)
+
+    def extrinsic_llrs(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        if kernel := self._serving_kernel(y, h, noise_var, prior, for_llrs=True):
+            return kernel.llrs(y, h, noise_var, prior)
+        if not self._reads_the_list():
+            return super().extrinsic_llrs(y, h, noise_var, prior)
+        evidence = self.list_evidence(y, h, noise_var, prior)
+        llr = evidence.llr(self.list_readout.to(evidence.plain))
+        return llr.reshape(*y.shape[:2], *llr.shape[2:])
+
+    def list_evidence(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None, k: int = 0
+    ) -> ListEvidence:
+        """Return what the readout is given; with `k`, of so many paths."""
+        linear, k = Linear.of(self._problem_of(y, h, noise_var, prior)), k or self.k
+        found, prior_levels = k_best(linear, self.constellation, k), linear.problem.prior
+        return ListEvidence.of(self.constellation, found, k, (linear,) * 3, prior_levels)
 
     @torch.no_grad()
     def real_estimate(self, problem: Problem) -> Tensor:
@@ -67,4 +69,15 @@ class KBest(ProblemDetector):
         return paths[0], candidates.logits()
 
     def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
+        if for_llrs and self._reads_the_list():
+            weights = self.list_readout.to(like)
+            return Kernel("kbest", self.constellation, {"paths": self.k}, None, weights)
         return self._kernel_named("kbest", like, paths=self.k)
+
+    def _reads_the_list(self) -> bool:
+        usual = self.llr_stage.network is self._usual_network
+        return (
+            usual
+            and type(self.llr_stage) is stage.LlrStage
+            and self.is_as_declared("native_kernel")
+        )

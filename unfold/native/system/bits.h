@@ -63,10 +63,11 @@ template <Index BITS, class T> INLINE void from_own_bits(const System<T> &system
   }
 }
 
-// Copies the job's prior for one received vector into `llr`.
-template <Index LEVELS, class T> void read_prior(const System<T> &system, Index index, Lanes<T> *llr) {
+// Copies one received vector's part of a job's `prior` into `llr`.
+template <Index LEVELS, class T>
+void read_prior(const System<T> &system, const void *prior, Index index, Lanes<T> *llr) {
   constexpr Index BITS = BITS_OF<LEVELS>;
-  const T *in = static_cast<const T *>(system.job.prior) + index * system.dimension * BITS;
+  const T *in = static_cast<const T *>(prior) + index * system.dimension * BITS;
   const Index users = system.job.users;
   const Index pitch = system.regs * WIDTH<T>;
   T *out = entries<T>(llr);
@@ -111,12 +112,15 @@ INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *barred, Index regs, Lane
   }
   UNROLLED for (Index l = 0; l < LEVELS; l++) {
     V sum = barred[l * regs];
-    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) sum += cost[bit][bit_of<LEVELS>(l, bit)];
+    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
+      sum += cost[bit][bit_of<LEVELS>(l, bit)];
     logits[l * pitch] = sum;
   }
 }
 
-template <class X> struct Moments { X mean, variance; };
+template <class X> struct Moments {
+  X mean, variance;
+};
 
 // Returns those of the levels, in margins, given logits that lie `pitch` apart and are at most zero.
 template <Index LEVELS, class T> INLINE Moments<Lanes<T>> prior_moments(const Lanes<T> *logits, Index pitch) {

@@ -5,12 +5,12 @@
 
 namespace {
 
-template <class T> struct Factor {
+template <class T, class Gaussian = Linear<T>> struct Factor {
   using V = Lanes<T>;
   static constexpr Index W = WIDTH<T>;
 
   const System<T> &system;
-  const Linear<T> &linear;
+  const Gaussian &linear;
   const Index steps, regs;
   V *gains;        // [steps] vectors: how an error at step t moves the estimate
   T *lower;        // [steps, steps]: row t has the gains of earlier steps for the entry of step t
@@ -24,7 +24,7 @@ template <class T> struct Factor {
   Index version = -1;
   const Memo memo;
 
-  Factor(const Linear<T> &linear, Arena &arena)
+  Factor(const Gaussian &linear, Arena &arena)
       : system(linear.system),
         linear(linear),
         steps(system.dimension),
@@ -41,7 +41,9 @@ template <class T> struct Factor {
         memo(*this, system.job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
-    visit(lower, steps * steps);
+    const bool for_tree = system.job.kernel == KBEST || system.job.kernel == GUIDED;
+    if (for_tree) visit(gains, steps * regs);
+    else visit(lower, steps * steps);
     visit(order, steps);
     visit(weight, steps);
     visit(unbias, steps);
@@ -53,8 +55,11 @@ template <class T> struct Factor {
   void update() {
     if (version == linear.version) return;
     version = linear.version;
-    memo.once(*this, linear.channel, !system.job.prior,
-              [&] { specialised<T>(system.job.users, [&](auto known) { factorise<known>(); }); });
+    memo.once(*this, linear.channel, !system.job.prior, [&] { factorise(); });
+  }
+
+  void factorise() {
+    specialised<T>(system.job.users, [&](auto known) { factorise<known>(); });
   }
 
   // Writes the estimate for step t after each of C sets of earlier errors, `steps` apart.
@@ -103,7 +108,7 @@ template <class T> struct Factor {
     // Start from the LMMSE variances. Real parts win their ties, and dead entries are never chosen.
     const V numbers = lane_numbers<T>();
     const V bias = T(1.001) + (exchanged<1>(numbers) - numbers) * T(-0.001);
-    for (Index i = 0; i < system.end; i++) entries<T>(left)[i] = system.on_diagonal(linear.inverse, i);
+    for (Index i = 0; i < system.end; i++) entries<T>(left)[i] = linear.variance_at(i);
     for (Index r = 0; r < count; r++) {
       left[r] = system.live[r] > 0 ? left[r] : splat(Real<T>::huge);
       key[r] = left[r] * bias;
@@ -128,12 +133,9 @@ template <class T> struct Factor {
 
   // Finds C registers of column i of the covariance, given the steps before t, and takes it out of `left`.
   template <Index C> INLINE void eliminate(Index t, Index i, Index first, Index count, T reciprocal, V bias) {
-    // The column of an imaginary entry is that of the real one, times the imaginary unit.
-    const V *const column = reinterpret_cast<const V *>(linear.inverse + i / 2 * system.stride) + first;
-    const V odd_entry = splat(T(i & 1));
     V sum[C];
     V odd[C] = {};
-    for (Index c = 0; c < C; c++) sum[c] = odd_entry > 0 ? turned(column[c]) : column[c];
+    for (Index c = 0; c < C; c++) sum[c] = linear.column(i, first + c);
 
     // Take off the earlier steps, in two sums that do not wait for each other.
     const T *earlier = entries<T>(gains);
@@ -156,8 +158,10 @@ template <class T> struct Factor {
       const Index r = first + c;
       const V entry = sum[c] + odd[c];
       const V gain = entry * reciprocal;
-      const V rest = (lane_numbers<T>() == T(i - r * W) ? splat(Real<T>::huge) : left[r]) - gain * entry;
-      gains[t * count + r] = gain;
+      const auto own = lane_numbers<T>() == T(i - r * W);
+      const V rest = (own ? splat(Real<T>::huge) : left[r]) - gain * entry;
+      const V if_undecided = left[r] < Real<T>::huge / 2 ? gain : V{};
+      gains[t * count + r] = own ? splat(T(1)) : if_undecided;
       left[r] = rest;
       key[r] = rest * bias;
     }

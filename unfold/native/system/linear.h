@@ -53,6 +53,14 @@ template <class T> struct Linear {
     else system.times(inverse, scratch, received.mean);
   }
 
+  // The two that a Factor reads. The column of an imaginary entry is the real one's, times the imaginary
+  // unit.
+  T variance_at(Index i) const { return system.on_diagonal(inverse, i); }
+  INLINE V column(Index i, Index r) const {
+    const V of_real = reinterpret_cast<const V *>(inverse + i / 2 * system.stride)[r];
+    return splat(T(i & 1)) > 0 ? turned(of_real) : of_real;
+  }
+
   INLINE V evidence(const Received<T> &received, Index r) const {
     return received.mean[r] * (precision[r] + load[r]) - pull[r];
   }
@@ -72,7 +80,7 @@ template <class T> struct Linear {
     version++;
 
     // Stand in for the levels by a Gaussian.
-    if (job.prior) prior.load(index);
+    if (job.prior) prior.load(index, job.prior);
     for (Index r = 0; r < system.regs; r++) {
       const V plain = at_least(T(rule.share) * system.uniform_load(r), splat(T(rule.least)));
       const V wanted = job.prior ? system.noise / prior.variance[r] : plain;

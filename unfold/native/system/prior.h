@@ -20,11 +20,11 @@ template <class T> struct Prior {
     if (logits) memcpy(logits, system.grid.barred, system.alphabet.levels * system.regs * sizeof(V));
   }
 
-  void load(Index index) {
+  void load(Index index, const void *prior) {
     const Index regs = system.regs;
     const T margin = system.alphabet.margin;
     with_levels(system.alphabet.levels, [&](auto levels) {
-      read_prior<levels>(system, index, llr);
+      read_prior<levels>(system, prior, index, llr);
 #pragma GCC unroll 1
       for (Index r = 0; r < regs; r++) {
         level_logits<levels, T>(llr + r, system.grid.barred + r, regs, logits + r, regs);

@@ -78,7 +78,7 @@ template <class T> struct Ep {
   void take_prior(V noise) {
     Prior<T> &one = out.linear.prior;
     for (Index lane = 0; lane < WIDTH<T>; lane++) {
-      one.load(tile.first + at_most(lane, tile.count - 1));
+      one.load(tile.first + at_most(lane, tile.count - 1), job.prior);
       for (Index i = 0; i < used; i++) {
         load[i][lane] = noise[lane] / entries<T>(one.variance)[i * hop] * FIRST;
         pull[i][lane] = load[i][lane] * entries<T>(one.mean)[i * hop];
@@ -227,7 +227,8 @@ template <class T> struct Ep {
         first += p[l] * level(l);
       }
       first /= mass;
-      UNROLLED for (Index l = 0; l < LEVELS; l++) second += p[l] * (level(l) - first) * (level(l) - first);
+      UNROLLED for (Index l = 0; l < LEVELS; l++)
+        second += p[l] * (level(l) - first) * (level(l) - first);
 
       // Move the factor, unless it would get a negative variance.
       const V total = at_most(noise * mass / at_least(second, splat(Real<T>::tiny)), precision * SHARPEST);

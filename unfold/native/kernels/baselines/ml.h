@@ -1,7 +1,8 @@
 // baselines/ml.py: maximum likelihood by a depth-first search of the sorted factor, nearest level first
 // (Schnorr and Euchner, 1994). Adding load * (a_max^2 - s^2) at each step makes the loaded metric exact.
 #pragma once
-#include "kernels/baselines/kbest.h"
+#include "kernels/receiver.h"
+#include "system/tree.h"
 
 namespace {
 
@@ -14,6 +15,7 @@ template <class T> struct Sphere {
   Receiver<T> in;
   Factor<T> factor;
   Tree<T> tree;
+  V *gains;   // the factor's, in the sorted order, so that a step needs only their ends
   V *states;  // [steps] vectors: the estimates on entering each step, in the sorted order
   V *s;
   T *costs;  // [steps]: the metric on entering each step
@@ -24,7 +26,8 @@ template <class T> struct Sphere {
   Sphere(const Job &job, Arena &arena)
       : in(job, arena, {job.settings.sphere.load, 1e-6}),
         factor(in.linear, arena),
-        tree(factor, SEED_PATHS, arena),
+        tree(in.system, SEED_PATHS, arena),
+        gains(in.system.vector(arena, factor.steps)),
         states(in.system.vector(arena, factor.steps)),
         s(in.system.vector(arena)),
         costs(arena.take<T>(factor.steps)),
@@ -34,7 +37,9 @@ template <class T> struct Sphere {
   void run(Index task) {
     const auto prepare = [&](Index) {
       factor.update();
-      tree.update();
+      for (Index t = 0; t < factor.steps; t++)
+        for (Index u = 0; u < t; u++)
+          entries<T>(gains + u * in.system.regs)[t] = factor.lower[t * factor.steps + u];
     };
     in.each_vector(task, prepare, [&](Index n) {
       const bool finished = detect(in.received[n]);
@@ -54,11 +59,12 @@ template <class T> struct Sphere {
 
     // Start again within the radius of K-best's result.
     const T a_max = in.system.alphabet.a_max();
-    const Index best = tree.search(received);
-    const T seed = entries<T>(tree.cost)[best] + factor.steps * factor.load(0) * a_max * a_max;
+    tree.follow(factor);
+    tree.search(received.mean, SEED_PATHS);
+    const T seed = tree.least + factor.steps * factor.load(0) * a_max * a_max;
     if (seed < radius) {
       radius = seed;
-      tree.read(best, s);
+      memcpy(s, tree.paths, in.system.regs * sizeof(V));
     }
     return search(budget - EASY);
   }
@@ -92,10 +98,10 @@ template <class T> struct Sphere {
 
       // Inside the sphere, go down a step, or keep the whole path.
       if (cost < radius && t < last) {
-        enter(t + 1, state[t + 1] + entries<T>(tree.gains + t * regs)[t + 1] * error, cost);
+        enter(t + 1, state[t + 1] + entries<T>(gains + t * regs)[t + 1] * error, cost);
 #pragma GCC unroll 1
         for (Index r = (t + 1) / WIDTH<T>; r < regs; r++)
-          states[(t + 1) * regs + r] = states[t * regs + r] + error * tree.gains[t * regs + r];
+          states[(t + 1) * regs + r] = states[t * regs + r] + error * gains[t * regs + r];
         t++;
         continue;
       }

@@ -49,7 +49,7 @@ template <class T> struct SoftApsm {
       group.count = at_most(last - index, group.SIZE);
       receive(index);
       if (job.prior) with_levels(job.levels, [&](auto levels) { take_prior<levels>(index); });
-      set_origin(linear);
+      group.set_origin(linear);
       group.begin(linear, users.variance);
       run_layers(index);
       readout.weigh(group, metric_of(job.layers - 1));
@@ -86,28 +86,12 @@ template <class T> struct SoftApsm {
     });
   }
 
-  // Writes where a whole step from zero ends.
-  void set_origin(const SoftMetric<T> &metric) {
-    const Index regs = system.regs;
-    if (inverse_free) {
-      for (Index n = 0; n < group.count; n++)
-        for (Index r = 0; r < regs; r++)
-          group.origin[n * regs + r] = metric.beside[r] * group.b[n * regs + r];
-      return;
-    }
-    for (Index n = 0; n < group.count; n++)
-      for (Index r = 0; r < regs; r++) group.p[n * regs + r] = metric.before[r] * group.b[n * regs + r];
-    products(group.matrix(metric.leak), group.vectors(group.p),
-             [&](Index n, Index r, V others) ALWAYS_INLINE {
-               group.origin[n * regs + r] = others + metric.beside[r] * group.b[n * regs + r];
-             });
-  }
-
   // Turns the decoder's LLRs into logits of the levels.
   template <Index LEVELS> void take_prior(Index index) {
     const Index regs = system.regs;
     const Index llrs = BITS_OF<LEVELS> * regs;
-    for (Index n = 0; n < group.count; n++) read_prior<LEVELS>(system, index + n, group.llr + n * llrs);
+    for (Index n = 0; n < group.count; n++)
+      read_prior<LEVELS>(system, job.prior, index + n, group.llr + n * llrs);
     for (Index n = 0; n < group.count; n++)
 #pragma GCC unroll 1
       for (Index r = 0; r < regs; r++)
@@ -132,16 +116,11 @@ template <class T> struct SoftApsm {
       const T *const values = table + layer * SOFT_COLUMNS;
       const SoftMetric<T> &metric = metric_of(layer);
       if (layer == 0 || &metric != &metric_of(layer - 1)) {
-        set_origin(metric);
+        group.set_origin(metric);
         group.adopt(metric);
       }
       next_h.advance();
-      with_levels(job.levels, [&](auto levels) {
-        if (job.prior) group.template perturb<levels, PRIOR>(values, layer == 0);
-        else if (levels > 2 && system.grid.mixed)
-          group.template perturb<levels, OWN_LEVELS>(values, layer == 0);
-        else group.template perturb<levels, NOTHING>(values, layer == 0);
-      });
+      group.perturb(values, layer == 0);
       next_y.advance();
       group.multiply(metric);
       next_record.advance();

@@ -60,6 +60,20 @@ template <class T> struct SoftGroup {
   Vectors<T> vectors(const V *array) const { return {entries<T>(array), count, system.regs * WIDTH<T>}; }
   Matrix<T> matrix(const T *data) const { return {data, system.job.users, system.stride, system.regs}; }
 
+  // Writes where a whole step from zero ends.
+  void set_origin(const SoftMetric<T> &metric) {
+    const Index regs = system.regs;
+    for (Index n = 0; n < count; n++)
+      for (Index r = 0; r < regs; r++) {
+        origin[n * regs + r] = metric.beside[r] * b[n * regs + r];
+        p[n * regs + r] = metric.before[r] * b[n * regs + r];
+      }
+    if (system.job.kernel == SOFT_INVERSE_FREE) return;
+    products(matrix(metric.leak), vectors(p), [&](Index n, Index r, V others) ALWAYS_INLINE {
+      origin[n * regs + r] = others + metric.beside[r] * b[n * regs + r];
+    });
+  }
+
   // Turns to a metric.
   void adopt(const SoftMetric<T> &metric) {
     for (Index n = 0; n < count; n++)
@@ -99,6 +113,14 @@ template <class T> struct SoftGroup {
   }
 
   // Writes z = x + beta (m - x) and e, both damped. The first layer has nothing to damp towards.
+  void perturb(const T *values, bool first) {
+    with_levels(system.job.levels, [&](auto levels) {
+      if (system.job.prior) perturb<levels, PRIOR>(values, first);
+      else if (levels > 2 && system.grid.mixed) perturb<levels, OWN_LEVELS>(values, first);
+      else perturb<levels, NOTHING>(values, first);
+    });
+  }
+
   template <Index LEVELS, Known KNOWN> void perturb(const T *values, bool first) {
     const T sharpness = 1 / (4 * values[SOFT_TAU]);
     const T overshoot = values[SOFT_BETA] - 1;
