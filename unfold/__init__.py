@@ -1,6 +1,6 @@
 """Deep unfolding of the superiorized APSM for MIMO detection. docs/api.md is the reference.
 
-det = unfold.load("soft")            # a shipped name, a schedule file or a checkpoint
+det = unfold.load("guided")          # a shipped name, a schedule file or a checkpoint
 det = unfold.detector("lmmse")       # the paper's untrained detectors, and the baselines
 x = det(y, h, noise_var)
 llr = det.llr(y, h, noise_var)

@@ -16,7 +16,7 @@ from unfold.constellation import BITS_PER_SYMBOL, Constellation
 from unfold.errors import UnfoldError
 
 BARRED = -1e20  # the logit of a level that an entry lacks
-MIXING = "soft, search, lmmse, sic, ep or kbest"
+MIXING = "guided, soft, search, lmmse, sic, ep or kbest"
 
 
 def constellation_of(modulation: str | Sequence[str]) -> Constellation:

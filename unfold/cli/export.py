@@ -32,7 +32,8 @@ def main() -> None:
         "--extra-layers", type=int, default=0, metavar="N", help="append N layers that converge"
     )
     parser.add_argument("--force", action="store_true", help="replace files that exist")
-    parser.add_argument("--modulation", help="for soft and search, which serve any")
+    parser.add_argument("--modulation", help="for guided, soft and search, which serve any")
+    parser.add_argument("--paths", type=int, metavar="N", help="for guided: its width")
     parser.add_argument("--effort", type=float, help="for search: more time for fewer errors")
     parser.add_argument(
         "--max-layers", type=int, metavar="N", help="for search: its greatest depth"
@@ -60,9 +61,11 @@ def main() -> None:
 def _files(arguments: argparse.Namespace) -> dict[Path, str | bytes]:
     source, modulation = arguments.source, arguments.modulation
     if source in BASELINES and not Path(source).exists():
-        if arguments.extra_layers or arguments.effort or arguments.max_layers:
+        if arguments.extra_layers or arguments.effort or arguments.max_layers or arguments.paths:
             raise UnfoldError(f"{source} takes only --modulation; leave out the other options.")
         return {x: render_baseline(source, modulation or "16qam", x) for x in arguments.outputs}
     schedule = continued(read_schedule(source), arguments.extra_layers)
-    schedule = adapted(schedule, modulation, arguments.effort, arguments.max_layers)
+    schedule = adapted(
+        schedule, modulation, arguments.effort, arguments.max_layers, arguments.paths
+    )
     return {path: x for out in arguments.outputs for path, x in files_of(schedule, out).items()}

@@ -63,7 +63,8 @@ def detector(
 def algorithms() -> Mapping[str, type[Unfolded]]:
     """Return the classes by `algorithm`: the package's own, and any that the user has imported."""
     others = (f"learned.{module.name}" for module in pkgutil.iter_modules(learned.__path__))
-    for name in ("apsm.plus", "apsm.soft.detector", "search.detector", "search.stop", *others):
+    own = ("apsm.plus", "apsm.soft.detector", "guided.detector", "search.detector", "search.stop")
+    for name in (*own, *others):
         importlib.import_module(f"unfold.detectors.{name}")  # which registers its class
     return REGISTERED
 

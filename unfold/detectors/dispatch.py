@@ -21,7 +21,7 @@ CALLS = ("forward", "llr", "estimate", "bit_llrs", "extrinsic_llrs")
 NO_STEPS = (
     *("counted", "trace", "layer_outputs", "check_size", "has_llrs", "modulated", "untrained"),
     *("training_estimate", "population_estimate", "population_counted", "make_trainable"),
-    *("schedule", "native_kernel", "kernel_settings"),
+    *("schedule", "native_kernel", "kernel_settings", "diagnostics"),
 )
 """The methods that take no part in a detection. Every other one is a step of the definition."""
 

@@ -49,6 +49,7 @@ class Unfolded(Detector):
     run_options: ClassVar[tuple[str, ...]] = ()  # constructor arguments that no schedule holds
     any_modulation: ClassVar[bool] = False  # whether the same values serve every modulation
     trains_llrs: ClassVar[bool] = False  # whether it must be trained on its LLRs
+    reads_paths: ClassVar[bool] = False  # whether it has `list_evidence`, and an array `readout`
     _tables: ClassVar[tuple[str, ...]] = ("sequences",)  # attributes that are `Sequences`
 
     def __init_subclass__(cls) -> None:
@@ -114,6 +115,10 @@ class Unfolded(Detector):
     def untrained(self, layers: int) -> Detector | None:
         """Return the published detector that this one unfolds, to compare with, if there is one."""
         return None
+
+    def diagnostics(self, y: Tensor, h: Tensor, noise_var: Tensor, s: Tensor) -> dict[str, float]:
+        """Return named numbers for TensorBoard, from a few validation vectors and their symbols."""
+        return {}
 
     @classmethod
     def serves_any_channel(cls, schedule: Schedule) -> bool:

@@ -20,7 +20,7 @@ LONG = 60  # more layers than this get a logarithmic axis
 RATES = {"ser": "Symbol error rate", "ber": "Bit error rate", "bler": "Block error rate"}
 AXES = {"snr_db": "SNR (dB)", "ebn0_db": "$E_b/N_0$ (dB)"}
 MARKS = {"torch": " (torch only)", "own": " (own code)"}
-NOT_BY_LAYER = ("llr", "calibration", "loads", "readout")
+NOT_BY_LAYER = ("llr", "calibration", "loads", "guide", "readout")
 SYMBOLS = {
     "delta": "δ",
     "epsilon": "ε",

@@ -64,7 +64,7 @@ def lineup(
         elif not at and ("." in name or ":" in name):
             detectors[label] = own(label, imported_object(name), modulation)
         else:
-            one_of("detector", name, [*DETECTORS, "search", "soft"])
+            one_of("detector", name, [*DETECTORS, "guided", "search", "soft"])
             options: dict[str, Any] = {NUMBERED.get(name, "layers"): _number(label)} if at else {}
             if name in PAPER_NAMES.values():
                 options["tolerance"] = tolerance
@@ -73,7 +73,11 @@ def lineup(
 
 
 def varied(schedule: Schedule, label: str) -> Schedule:
-    """Return what name@n means: a search at effort n, or the first n layers of any other."""
+    """Return what name@n means: n paths, a search at effort n, or else the first n layers."""
+    if algorithm_class(schedule.algorithm).reads_paths:
+        return adapted(
+            schedule, paths=whole_number(f"The number in {label}", _number(label), 1, 2**16)
+        )
     if "effort" in algorithm_class(schedule.algorithm).run_options:
         return adapted(schedule, effort=_number(label))
     layers = whole_number(f"The number in {label}", _number(label), 1, schedule.layers)

@@ -31,6 +31,7 @@ KNOWN = {
     "uma-16qam-oampnet": ("OAMP-Net2", "#1B9AAA", "X"),
     "uma-16qam-mmnet": ("MMNet-iid", "#9A9A3C", "d"),
     "iid8x8-16qam-gepnet": ("GEPNet", "#E0479E", "X"),
+    "guided": ("Guided search", "#D55E00", "o"),
     "soft": ("Soft APSM", "#6A1B9A", "o"),
     "soft-inverse-free": ("Soft APSM, no inverse", "#E69F00", "s"),
 }
@@ -38,7 +39,8 @@ OTHERS = ("#D55E00", "#7B2CBF", "#E0479E", "#1B9AAA", "#8C510A", "#2F4B7C", "#9A
 MARKERS = "os^DPX<>*dph+x123"
 NEAR = 70  # colours are too alike if their red, green and blue lie within this distance
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-UNITS = {"kbest": "{} paths", "sionna_kbest": "{} paths", "ml": "{} nodes", "search": "effort {}"}
+UNITS = {"ml": "{} nodes", "search": "effort {}"}
+UNITS |= dict.fromkeys(("guided", "kbest", "sionna_kbest"), "{} paths")
 
 
 def family(label: object) -> str:

@@ -12,6 +12,7 @@ from unfold.apsm.sequences import LARGEST
 from unfold.detectors.base import Detector
 from unfold.detectors.dispatch import CALLS, FLOAT64
 from unfold.errors import UnfoldError
+from unfold.llr import list_readout
 from unfold.llr.stage import ALL_WEIGHTS
 from unfold.native.call import Kernel
 
@@ -22,7 +23,7 @@ WHOLE_FIELDS = (  # of `unfold_schedule`, in its order
     *("metric", "best_every", "restarts", "depth", "least_depth"),
 )
 REAL_FIELDS = ("margin", "load", "tolerance", "gate", "offset", "slope", "tail")
-FIELDS = (*WHOLE_FIELDS, *REAL_FIELDS, "paths")
+FIELDS = (*WHOLE_FIELDS, *REAL_FIELDS, "paths", "paths_of_few")
 
 
 def kernel_of(detector: Detector) -> Kernel | None:
@@ -33,9 +34,10 @@ def kernel_of(detector: Detector) -> Kernel | None:
 
 def fields_of(kernel: Kernel) -> dict[str, float]:
     """Return the kernel's numbers by name. `version` tells the length of its network."""
-    longer = kernel.weights is not None and len(kernel.weights) == ALL_WEIGHTS
+    length = 0 if kernel.weights is None else len(kernel.weights)
+    version = {ALL_WEIGHTS: 2, list_readout.WEIGHTS: 3}.get(length, 1)
     layers = {} if kernel.table is None else {"layers": len(kernel.table)}
-    return {"version": 2 if longer else 1, **layers, **kernel.fields}
+    return {"version": version, **layers, **kernel.fields}
 
 
 def write(detector: Detector) -> bytes:

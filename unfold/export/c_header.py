@@ -66,6 +66,8 @@ def _for_library(schedule: Schedule, detector: Detector) -> str:
     kernel = c_bytes.kernel_of(detector)
     if kernel is None or kernel.table is None or kernel.weights is None:
         return f"\n#ifdef UNFOLD_H\n#error The C library cannot run {schedule.algorithm}.\n#endif"
+    if "paths" in kernel.settings:  # the struct has no place for them, so only the bytes serve
+        return ""
     table, network, fields = kernel.table, kernel.weights, c_bytes.fields_of(kernel)
     # C++ takes designators only in the order of the struct, and no number of another kind.
     members = [f"  .{name} = {int(fields.get(name, 0))}," for name in WHOLE_FIELDS]

@@ -23,6 +23,7 @@ def load(
     modulation: str | Sequence[str] | None = None,
     effort: float | None = None,
     max_layers: int | None = None,
+    paths: int | None = None,
     trainable: bool = False,
     **options: Any,
 ) -> Unfolded:
@@ -34,15 +35,16 @@ def load(
         backend: auto, native or torch. The learned rivals are always torch.
         extra_layers: how far to run past the learned layers, with values that converge.
         tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
-        modulation: for `soft`, `search` and their kinds, which serve any. For the first two
+        modulation: for `guided`, `soft`, `search` and their kinds, which serve any. For those three
             it may be a list, with one for each user.
         effort: for a search: above 1 takes more time for fewer errors, below 1 less.
         max_layers: for a search: the most layers for one vector.
+        paths: for `guided` and `kbest`: the width of the search.
         trainable: whether its values and weights are parameters again.
         **options: those of `unfold.detector`, for its names.
     """
     if source in DETECTORS and not Path(source).exists():
-        given = {"tolerance": tolerance, "effort": effort, "max_layers": max_layers}
+        given = {"tolerance": tolerance, "effort": effort, "max_layers": max_layers, "k": paths}
         given["extra_layers"] = extra_layers or None
         options |= {name: x for name, x in given.items() if x is not None}
         options |= {"backend": backend, "trainable": trainable}
@@ -52,7 +54,7 @@ def load(
             f"{source} is a schedule, which sets {min(options)} itself; leave it out."
         )
     schedule = continued(read_schedule(source), extra_layers)
-    made = build(adapted(schedule, modulation, effort, max_layers), backend, tolerance)
+    made = build(adapted(schedule, modulation, effort, max_layers, paths), backend, tolerance)
     return made.make_trainable(cycles=schedule.cycles) if trainable else made
 
 

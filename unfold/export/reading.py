@@ -38,14 +38,20 @@ def adapted(
     modulation: str | Sequence[str] | None = None,
     effort: float | None = None,
     max_layers: int | None = None,
+    paths: int | None = None,
 ) -> Schedule:
-    """Return the schedule for another modulation, effort or depth, if its algorithm allows that."""
+    """Return the schedule for another modulation, effort, depth or width, if it can be."""
     model = algorithm_class(schedule.algorithm)
+    if paths is not None:
+        if not model.reads_paths:
+            raise UnfoldError(f"{schedule.algorithm} has no paths; those need guided.")
+        schedule = replace(schedule, options=dict.fromkeys(("paths", "paths_of_few"), paths))
+        model.from_schedule(schedule, backend="torch")  # it knows their range
     modulation = constellation_of(schedule.modulation if modulation is None else modulation).name
     if modulation != schedule.modulation and not model.any_modulation:
         raise UnfoldError(
             f"The schedule is for {schedule.modulation}, not {modulation}; "
-            "train one, or use soft or search."
+            "train one, or use guided, soft or search."
         )
     if effort is None and max_layers is None:
         return replace(schedule, modulation=modulation)

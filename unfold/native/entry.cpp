@@ -8,6 +8,7 @@
 #include "kernels/baselines/lmmse.h"
 #include "kernels/baselines/ml.h"
 #include "kernels/baselines/sic.h"
+#include "kernels/guided/detector.h"
 #include "kernels/search/walk.h"
 #include "runtime/second_pass.h"
 #include "runtime/threads.h"
@@ -27,6 +28,7 @@ template <class T> Index run(const Job &job) {
     case ZF: return run_tasks<Lmmse<T>>(job);
     case SIC: return run_tasks<Sic<T>>(job);
     case KBEST: return run_tasks<KBest<T>>(job);
+    case GUIDED: return run_tasks<Guided<T>>(job);
     case EP: return run_tasks<Ep<T>>(job);
 #ifdef FOR_RECEIVERS  // the C library neither trains nor searches without a bound
     default: return run_tasks<Apsm<T>>(job);
@@ -71,9 +73,8 @@ template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &
 // Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
 // than with AVX2. Doubles are rare, and leaving them to AVX2 shortens the build.
 [[maybe_unused]] bool suits_avx2(const Job &job) {
-  const bool few_paths = job.kernel == KBEST && job.settings.kbest.paths < 32;
   const bool by_vector = job.kernel == APSM || job.kernel == EP;
-  return job.is_double || few_paths || (!by_vector && job.users <= 4);
+  return job.is_double || (!by_vector && job.users <= 4);
 }
 
 }  // namespace

@@ -25,20 +25,23 @@ inline bool is_search(int64_t kernel) { return kernel == SEARCH || kernel == STO
 inline bool is_baseline(int64_t kernel) {
   return kernel == LMMSE || kernel == SIC || kernel == KBEST || kernel == EP;
 }
+inline bool has_paths(int64_t kernel) { return kernel == KBEST || kernel == GUIDED; }
 inline bool takes_prior(int64_t kernel) { return kernel != APSM && kernel != STOP && kernel != SIC; }
 inline size_t table_size(const unfold_schedule &s) {
   if (is_baseline(s.kernel)) return 0;
-  return size_t(s.layers) * (is_soft(s.kernel) ? int(SOFT_COLUMNS) : COLUMNS);
+  return size_t(s.layers) * (is_soft(s.kernel) || s.kernel == GUIDED ? int(SOFT_COLUMNS) : COLUMNS);
 }
 inline size_t network_size(const unfold_schedule &s) {
   if (s.kernel == LMMSE) return 0;
-  return is_soft(s.kernel) ? SOFT_WEIGHTS : s.version == 1 ? WEIGHTS : ALL_WEIGHTS;
+  if (s.kernel == GUIDED) return GUIDED_WEIGHTS;
+  if (is_soft(s.kernel)) return SOFT_WEIGHTS;
+  return s.version == 1 ? WEIGHTS : s.version == 2 ? ALL_WEIGHTS : LIST_WEIGHTS;
 }
 
 inline bool is_sound(const unfold_schedule &s) {
   // Its kind and its sizes.
-  if (!within(s.version, 1, 2) || !s.table || !s.network) return false;
-  if (!is_search(s.kernel) && !is_soft(s.kernel) && !is_baseline(s.kernel) && s.kernel != APSM) return false;
+  if (!within(s.version, 1, s.kernel == KBEST ? 3 : 2) || !s.table || !s.network) return false;
+  if (!within(s.kernel, APSM, GUIDED) || s.kernel == ZF || s.kernel == SPHERE) return false;
   if (!within(s.axes, 1, 2) || !within(s.levels, 2, s.axes == 1 ? 2 : 16) || (s.levels & (s.levels - 1)))
     return false;
   if (!within(s.layers, is_baseline(s.kernel) && s.kernel != EP ? 0 : 1, 1e5) || !within(s.depth, 0, 1e5) ||
@@ -119,6 +122,7 @@ inline bool read_job(const unsigned char *bytes, size_t size, int antennas, int 
   // Fields that the schedule lacks are zero, and so must those be that this library lacks.
   unfold_schedule s = {};
   int32_t paths = 0;
+  int32_t paths_of_few = 0;
   size_t count = 0;
   bool fits = true;
   const auto next = [&] {
@@ -138,14 +142,16 @@ inline bool read_job(const unsigned char *bytes, size_t size, int antennas, int 
   for (double *field : {&s.margin, &s.load, &s.tolerance, &s.gate, &s.offset, &s.slope, &s.tail})
     *field = next();
   whole(paths);
+  whole(paths_of_few);
   while (count < head[2]) fits = !next() && fits;
 
   if (!fits || head[3] != table_size(s) || head[4] != network_size(s)) return false;
   s.table = reinterpret_cast<const float *>(bytes + arrays);
   s.network = s.table + head[3];
-  if (!is_sound(s) || (s.kernel == KBEST && !within(paths, 1, 65536))) return false;
+  if (!is_sound(s) || (has_paths(s.kernel) && !within(paths, 1, 65536))) return false;
+  if (s.kernel == GUIDED ? !within(paths_of_few, 1, 65536) : paths_of_few) return false;
   job = job_of(s, antennas, users);
-  if (s.kernel == KBEST) job.settings.kbest.paths = paths;
+  if (has_paths(s.kernel)) job.settings.tree = {paths, paths_of_few};
   if (!job.network_size) job.network = nullptr;
   return true;
 }

@@ -56,7 +56,8 @@ unfold_status unfold_create(const unfold_schedule *schedule, int antennas, int u
   if (out) *out = nullptr;
   if (!schedule || !out) return UNFOLD_NULL_POINTER;
   if (!within(antennas, 1, 4096) || !within(users, 1, 1024)) return UNFOLD_BAD_SIZE;
-  if (is_baseline(schedule->kernel) || !is_sound(*schedule)) return UNFOLD_BAD_SCHEDULE;
+  if (is_baseline(schedule->kernel) || has_paths(schedule->kernel) || !is_sound(*schedule))
+    return UNFOLD_BAD_SCHEDULE;
 
   // Choose the instruction set.
   const int bits = schedule->axes * __builtin_ctz(schedule->levels);

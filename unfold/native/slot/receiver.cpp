@@ -151,7 +151,8 @@ bool modulate(unfold_receiver &receiver, const unfold_slot &slot, Job &job) {
     most = greater(most, bits);
     least = lesser(least, bits);
   }
-  const bool mixes = job.kernel == SOFT || job.kernel == SEARCH || is_baseline(job.kernel);
+  const bool mixes =
+      job.kernel == GUIDED || job.kernel == SOFT || job.kernel == SEARCH || is_baseline(job.kernel);
   if (least < most && (!mixes || least == 1)) return false;
   if (least < most) job.user_bits = receiver.bits;
   if (most == own) return true;

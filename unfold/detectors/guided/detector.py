@@ -1,0 +1,170 @@
+"""The guided search as a detector."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.apsm.sequences import LearnedArray
+from unfold.detectors.apsm.soft.detector import FIRST_LOADS, ApsmSoft
+from unfold.detectors.apsm.soft.layer import State, layer
+from unfold.detectors.apsm.soft.metric import Metric, Start, learned_load
+from unfold.detectors.dispatch import Values
+from unfold.detectors.guided import look_ahead
+from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import Unfolded
+from unfold.errors import whole_number
+from unfold.llr import stage
+from unfold.llr.list_readout import ListEvidence
+from unfold.native.call import Kernel
+from unfold.system.linear import Linear
+from unfold.system.prior import Prior
+from unfold.system.problem import Problem
+from unfold.system.tree import k_best
+
+FEW_USERS = 4  # up to so many, guidance gains nothing; native/weights.h has the same number
+MOST_PATHS = 1024
+
+
+class ApsmGuided(Unfolded):
+    """K-best with `paths` paths, whose look-ahead a few soft APSM layers choose for each vector.
+
+    K-best ranks a partial path as if the undecided entries were Gaussian with zero mean. Here the
+    layers and the network `guide` give each entry a Gaussian of its own (`look_ahead.py`), and are
+    trained to keep the true path alive (`loss.py`). The network `readout` gives the LLRs. With up
+    to four users the layers are skipped, and the search has `paths_of_few` paths.
+
+    The LLRs are exactly extrinsic, because the search does not see the prior. The prior weighs the
+    paths afterwards, and sharpens the look-ahead with which each entry's interference is cancelled.
+    """
+
+    algorithm = "apsm_guided"
+    any_modulation = takes_prior = mixes_modulations = takes_any_system = True
+    trains_llrs = reads_paths = True
+    domains = ApsmSoft.domains
+    option_names = plain_options = ("paths", "paths_of_few")
+    array_names = ("loads", "guide", "readout")
+    run_options = ("backend",)
+
+    def __init__(
+        self,
+        modulation: str,
+        layers: int,
+        *,
+        paths: int = 16,
+        paths_of_few: int = 32,
+        loads: Sequence[float] | None = None,
+        guide: Sequence[float] | None = None,
+        readout: Sequence[float] | None = None,
+        backend: str = "auto",
+        **sequences: Any,
+    ) -> None:
+        super().__init__(modulation, layers, **sequences)
+        self.paths = whole_number("paths", paths, 1, MOST_PATHS)
+        self.paths_of_few = whole_number("paths_of_few", paths_of_few, 1, MOST_PATHS)
+        self.loads = LearnedArray("loads", loads, torch.tensor(FIRST_LOADS[0], dtype=torch.float64))
+        self.guide = LearnedArray("guide", guide, look_ahead.starting_network())
+        self.readout = LearnedArray("readout", readout, stage.shipped("kbest"))
+        self._choose_backend(backend)
+        self._freeze()
+
+    @classmethod
+    def serves_any_channel(cls, schedule: Schedule) -> bool:
+        return bool(schedule.trained_with("training", "mix"))
+
+    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        if kernel := self._serving_kernel(y, h, noise_var):
+            return kernel.estimate(y, h, noise_var)
+        with torch.no_grad():
+            problem = self._problem_of(y, h, noise_var)
+            found = k_best(self.gaussians(problem)[1], self.constellation, self._paths(h.shape[2]))
+        best = found.paths[:, :, 0].view_as(problem.b)
+        return self.constellation.to_complex(problem.spoilt(best))
+
+    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+        return self.extrinsic_llrs(y, h, noise_var, None)
+
+    def extrinsic_llrs(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        if kernel := self._serving_kernel(y, h, noise_var, prior, *self._learned()):
+            return kernel.llrs(y, h, noise_var, prior)
+        evidence = self.list_evidence(y, h, noise_var, prior)
+        llr = evidence.llr(self.readout(evidence.plain))
+        llr = llr + 0 * sum(x.sum() for x in self._learned())  # few users leave some unused
+        return llr.reshape(*y.shape[:2], *llr.shape[2:])
+
+    def list_evidence(
+        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None, k: int = 0
+    ) -> ListEvidence:
+        """Return what the readout is given, for `[B · V, 1]` vectors; `k` overrides the paths."""
+        constellation, k = self.constellation, k or self._paths(h.shape[2])
+        lmmse, ahead, layers = self.gaussians(self._problem_of(y, h, noise_var))
+        found, known = k_best(ahead, constellation, k), None
+        if prior is not None:
+            problem, margin = ahead.problem, constellation.margin
+            known = Prior.of(prior.flatten(0, 1)[:, None].to(problem.b), constellation)
+            in_margins = ahead.load * margin**2 / problem.noise, ahead.pull * margin / problem.noise
+            ahead = self._solved(
+                problem, *look_ahead.with_prior(*in_margins, known.logits, constellation)
+            )
+        return ListEvidence.of(constellation, found, k, (lmmse, ahead, layers), known)
+
+    def gaussians(self, shared: Problem, *, always: bool = False) -> tuple[Linear, Linear, Linear]:
+        """Return LMMSE, the look-ahead and the layers' estimate, with each vector on its own.
+
+        For few users all three are LMMSE, unless the layers are `always` to run.
+        """
+        problem, constellation = shared.apart(), self.constellation
+        lmmse = Linear.of(problem)
+        if shared.b.shape[-1] <= FEW_USERS * shared.axes and not always:
+            return lmmse, lmmse, lmmse
+        start = Start.of(Metric.loaded(shared, constellation, shared.uniform_load), constellation)
+        traits, table = start.traits(shared, constellation), self._table(shared.b)
+        load = learned_load(shared, constellation, traits, self.loads(shared.b))
+        metric, state = Metric.loaded(shared, constellation, load), State(start.r, start.v)
+        r = v = torch.zeros_like(start.r)
+        for values in table:
+            state = layer(state, values, metric, constellation, None)
+            r, v = r + values[-1] * state.x, v + values[-1] * state.v
+        guide = self.guide(shared.b)
+        chosen = look_ahead.look_ahead(Start(r, v), start, traits, state, guide, constellation)
+        r, v, precision, natural_mean = (x.flatten(0, 1)[:, None] for x in (r, v, *chosen))
+        own, none = problem.noise / (v * constellation.margin**2), torch.zeros_like(r)
+        layers = replace(lmmse, load=none, pull=none, mean=r * constellation.margin, precision=own)
+        return lmmse, self._solved(problem, precision, natural_mean), layers
+
+    def untrained(self, layers: int) -> "ApsmGuided":
+        return self.at_start()
+
+    @torch.no_grad()
+    def diagnostics(self, y: Tensor, h: Tensor, noise_var: Tensor, s: Tensor) -> dict[str, float]:
+        ahead = self.gaussians(self._problem_of(y, h, noise_var))[1]
+        paths = k_best(ahead, self.constellation, self._paths(h.shape[2])).paths
+        sent = self.constellation.to_real(s).flatten(0, 1)[:, None, None]
+        kept = ((paths - sent).abs() < self.constellation.margin).all(-1).any(-1)
+        return {"true_paths_lost": 1 - float(kept.float().mean())}
+
+    def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
+        table, weights, _ = self._values(like)
+        settings = {"paths": self.paths, "paths_of_few": self.paths_of_few}
+        return Kernel("guided", self.constellation, settings, table, weights)
+
+    def _solved(self, problem: Problem, precision: Tensor, natural_mean: Tensor) -> Linear:
+        margin = self.constellation.margin
+        load = problem.resolvable(precision * problem.noise / margin**2)
+        return Linear.of(problem, (load, natural_mean * problem.noise / margin))
+
+    def _paths(self, users: int) -> int:
+        return self.paths if users > FEW_USERS else self.paths_of_few
+
+    def _table(self, like: Tensor) -> Tensor:
+        table = self.table(like)
+        return torch.cat([table[:, :-1], table[:, -1:] / table[:, -1].sum()], 1)
+
+    def _layer_values(self, like: Tensor) -> Values:
+        table = torch.nn.functional.pad(self._table(like), (0, 1))  # all are of the first stage
+        weights = torch.cat([getattr(self, name)(like) for name in self.array_names])
+        return Values(table.detach(), weights.detach())

@@ -1,0 +1,116 @@
+// The guided search, as in detectors/guided/detector.py.
+#pragma once
+#include "kernels/guided/gaussian.h"
+#include "kernels/guided/guide.h"
+#include "kernels/receiver.h"
+#include "llr/list_readout.h"
+
+namespace {
+
+template <class T> struct Guided {
+  using V = Lanes<T>;
+  static constexpr T LEAST_PRIOR_VARIANCE = 1e-3;
+  static Index tasks(const Job &job) { return Receiver<T>::tasks(job); }
+
+  const Job &job;
+  const Job blind;  // without the prior, which neither the layers nor the search may see
+  const bool few;
+  Receiver<T> in;
+  const System<T> &system;
+  Guide<T> guide;
+  Gaussian<T> ahead;
+  Factor<T> shared;            // for few users, whose vectors all have the look-ahead of LMMSE
+  Factor<T, Gaussian<T>> own;  // for more
+  Tree<T> tree;
+  Prior<T> prior;
+  ListReadout<T> readout;
+  V *precision, *natural_mean;  // of the look-ahead, in margins
+  V *layers_evidence, *layers_precision;
+
+  Guided(const Job &job, Arena &arena)
+      : job(job),
+        blind(without_prior(job)),
+        few(job.users <= FEW_USERS),
+        in(blind, arena),
+        system(in.system),
+        guide(system, arena),
+        ahead(system, arena),
+        shared(in.linear, arena),
+        own(ahead, arena),
+        tree(system, at_least(job.settings.tree.paths, job.settings.tree.paths_of_few), arena),
+        prior(system, arena),
+        readout(in.linear, prior, job.prior, tree, guide.loads + GUIDED_WEIGHTS - LIST_WEIGHTS, arena),
+        precision(system.vector(arena)),
+        natural_mean(system.vector(arena)),
+        layers_evidence(system.vector(arena)),
+        layers_precision(system.vector(arena)) {}
+
+  void run(Index task) {
+    const auto prepare = [&](Index count) {
+      if (!few) return guide.run(in.received, count);
+      shared.update();
+      tree.follow(shared);
+    };
+    in.each_vector(task, prepare, [&](Index n) {
+      search(n);
+      system.write(in.received[n], tree.paths, job.x);
+      if (job.llr) read_out(n);
+    });
+  }
+
+ private:
+  static Job without_prior(Job job) {
+    job.prior = nullptr;
+    return job;
+  }
+
+  void search(Index n) {
+    const TreeSettings &settings = job.settings.tree;
+    if (few) return tree.search(in.received[n].mean, settings.paths_of_few);
+    with_levels(job.levels,
+                [&](auto levels) { guide.template look_ahead<levels>(n, precision, natural_mean); });
+    for (Index r = 0; r < system.regs; r++) ahead.set(r, precision[r], natural_mean[r]);
+    ahead.solve(in.received[n]);
+    own.factorise();
+    tree.follow(own);
+    tree.search(ahead.mean, settings.paths);
+  }
+
+  void read_out(Index n) {
+    const Received<T> &received = in.received[n];
+    if (job.prior) {
+      prior.load(received.index, job.prior);
+      with_levels(job.levels, [&](auto levels) { add_prior<levels>(); });
+      ahead.solve(received);
+    }
+
+    // The layers' estimate is a Gaussian too.
+    const T margin = system.alphabet.margin;
+    for (Index r = 0; !few && r < system.regs; r++) {
+      layers_precision[r] = system.noise / (guide.variance[n * system.regs + r] * (margin * margin));
+      layers_evidence[r] = guide.group.average[n * system.regs + r] * margin * layers_precision[r];
+    }
+
+    const Likelihood<T> lmmse = readout.lmmse(received);
+    const Likelihood<T> refined = {ahead.evidence, ahead.precision};
+    const Likelihood<T> layers = {layers_evidence, layers_precision};
+    readout.write(received, {lmmse, few && !job.prior ? lmmse : refined, few ? lmmse : layers});
+  }
+
+  // Multiplies the look-ahead by the prior's Gaussian, over that of uniform levels.
+  template <Index LEVELS> void add_prior() {
+    const T margin = system.alphabet.margin;
+    const V *const load = few ? in.linear.load : ahead.load;
+    const V *const pull = few ? in.linear.pull : ahead.pull;
+#pragma GCC unroll 1
+    for (Index r = 0; r < system.regs; r++) {
+      const Moments<V> known = prior_moments<LEVELS, T>(prior.logits + r, system.regs);
+      const V sharpness = 1 / at_least(known.variance, splat(LEAST_PRIOR_VARIANCE));
+      const V before = load[r] * (margin * margin / system.noise);
+      const V after = before + sharpness - 1 / SoftMetric<T>::energy(system, r);
+      ahead.set(r, at_least(after, before / 2), pull[r] * (margin / system.noise) + known.mean * sharpness);
+    }
+  }
+};
+
+}  // namespace
