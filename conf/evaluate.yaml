@@ -52,8 +52,8 @@ hydra:
 
       Detectors: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, zf, sic, box, lama, oamp, oamp_df, ep,
       kbest, ml, sionna_ep, sionna_kbest; a shipped schedule, such as soft; or MODULE.FUNCTION.
-      name@n sets the layers, the effort of search, the paths of kbest, or the nodes of ml.
-      Data: uma, umi, rma, iid, kronecker, scattered, file, trained.
+      name@n sets the layers, the effort of search, the paths of guided or kbest, or the nodes of ml.
+      Data: uma, umi, rma, iid, kronecker, correlated, scattered, file, trained.
       Experiments: paper_fig1, paper_fig2, paper_fig3, compare, coded, turbo, pilots, published.
 
       Set any of these keys, as key=value. The comments in conf/evaluate.yaml and in conf/data

@@ -32,21 +32,21 @@ hydra:
         python train.py                                  APSM-L1, 100 layers, on 3GPP UMa
         python train.py experiment=quick                 a first try, on iid channels
         python train.py model=apsm_plus model.layers=30 'training.snr_db=[10,16]'
-        python train.py model=apsm_soft                  the soft APSM, for coded links
+        python train.py model=apsm_guided                the guided search, for coded links
         python train.py training=backprop                one stage alone; or training=smoothed
         python train.py data=file data.path=H.mat        your own channels
-        python train.py init=soft data=file data.path=H.mat   fine-tune on them
+        python train.py init=guided data=file data.path=H.mat  fine-tune on them
         python train.py resume=DIR                       go on with a stopped run
         python train.py --multirun seed=0,1,2            a sweep
 
       Choose from these groups, as group=option:
 
-        data        uma, umi, rma, iid, kronecker, scattered, file
+        data        uma, umi, rma, iid, kronecker, correlated, scattered, file
         model       apsm_l1, apsm_l2, apsm, apsm_plus, apsm_soft, apsm_soft_inverse_free,
-                    apsm_search, apsm_stop, oampnet, mmnet_iid, gepnet
+                    apsm_guided, apsm_search, apsm_stop, oampnet, mmnet_iid, gepnet
         training    two_stage, backprop, smoothed
         trainer     cpu, ddp, gpu
-        mix         wide, robust, rayleigh: more systems to train on
+        mix         wide, robust, crowded, rayleigh: more systems to train on
         experiment  quick, or the name of a shipped schedule, such as uma-16qam-fast
 
       Set any of these keys, as key=value. The comments in conf/train.yaml and in the file of

@@ -20,17 +20,18 @@ from torch import Tensor
 import unfold
 from unfold.channels.link import draw_prior, draw_symbols, transmit
 from unfold.channels.rayleigh import Rayleigh
-from unfold.channels.scattered import Scattered
-from unfold.channels.source import Source
 from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import BITS_PER_SYMBOL, Constellation
 from unfold.export.reading import adapted, build, read_schedule
 from unfold.llr import stage
+from unfold.llr.list_readout import starting_network
+from unfold.training import list_network
+from unfold.training.list_network import any_source
 from unfold.training.llr_network import spanning
 
 SYSTEMS, BITS, VECTORS = 6000, 2000, 4  # each system gives this many bits, at one SNR
 SYSTEMS_A_STEP, BITS_A_STEP = 32, 500
-TREES = ["sic", "kbest@4", "kbest@16", "kbest@64", "search"]
+TREES = ["sic", "kbest", "kbest@4", "kbest@16", "kbest@64", "search"]
 GENTLE = {"steps": 15000, "weight": 2, "redraw": 2000}  # enough to keep `search` above LMMSE
 UMA = [Tr38901(), Tr38901(), Tr38901(rows=8, columns=4), Tr38901(users=32, val_drops=150)]
 
@@ -52,25 +53,6 @@ KINDS: dict[str, Callable[[str], Any]] = {
     "search": partial(scheduled, "search"),
     "stop": partial(scheduled, "uma-16qam-stop"),
 }
-
-
-def any_source(rng: np.random.Generator) -> Source:
-    """Return a source with 2 to 32 users, and from a quarter to eight times as many antennas."""
-    users = int(rng.choice([2, 2, 3, 4, 4, 6, 8, 12, 16, 16, 24, 32]))
-    shared: dict[str, Any] = {
-        "antennas": max(1, int(users * rng.choice([0.25, 0.5, 0.75, 1, 1, 1.5, 2, 4, 8]))),
-        "users": users,
-        "power_spread_db": rng.choice([0, 0, 0, 10, 20, 40]),
-        "estimation_error_db": [None, None, None, -25, -10][rng.integers(5)],
-    }
-    close = 1 - 10 ** rng.uniform(-4, -0.5)
-    return [
-        Rayleigh(**shared),
-        Rayleigh(**shared, user_correlation=close),
-        Rayleigh(**shared, antenna_correlation=close),
-        Scattered(**shared),
-        Scattered(**shared, similar_share=1, most_spread_db=0),
-    ][rng.integers(5)]
 
 
 def observed(kind: Callable[[str], Any]) -> Tensor:
@@ -134,11 +116,31 @@ def fitted(systems: Tensor, steps: int = 5000, weight: float = 4, redraw: int = 
     return [round(value, 5) for value in network.tolist()]
 
 
+def list_readout() -> list[float]:
+    """Return the network with which K-best reads out its paths, fitted as that of `guided` is."""
+    own = []
+    crowded = [(UMA[3], 12), (UMA[3], 13), (Rayleigh(antennas=16), 5), (UMA[2], 7), (UMA[0], 5)]
+    for source, above in crowded:
+        for modulation in ("qpsk", "16qam", "16qam", "64qam"):
+            system = spanning(source, Constellation(modulation))
+            snr_db = system.snr_db[0] + above, system.snr_db[0] + above + 7
+            own.append((system._replace(snr_db=snr_db), source.open("val")))
+    draws = list_network.observed(unfold.detector("kbest"), own, 4000, seed=0)
+    return list_network.fitted(draws, starting_network(), 12000)
+
+
+def network_for(name: str) -> list[float]:
+    """Return the network of this name."""
+    if name == "kbest":
+        return list_readout()
+    return fitted(observed(KINDS[name]), **(GENTLE if name == "search" else {}))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", unfold.errors.UnfoldWarning)
     for name in sys.argv[1:] or TREES:
-        weights = fitted(observed(KINDS[name]), **(GENTLE if name == "search" else {}))
+        weights = network_for(name)
         networks = json.loads(stage.SHIPPED.read_text()) | {name: weights}
-        lines = (f"{json.dumps(key)}: {json.dumps(networks[key])}" for key in KINDS)
+        lines = (f"{json.dumps(key)}: {json.dumps(networks[key])}" for key in networks)
         stage.SHIPPED.write_text("{\n" + ",\n".join(lines) + "\n}\n")
         print(f"Fitted {name}", flush=True)

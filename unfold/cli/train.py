@@ -43,12 +43,12 @@ def _print_next(run: Run, config: Config) -> None:
     print(
         f"\nThe schedule is {schedule}. Next:",
         shlex.join([folders.tool("tensorboard"), "--logdir", str(run.folder)]),
-        folders.command("evaluate", *keys, "detectors=[soft,search,ep,kbest,lmmse]"),
+        folders.command("evaluate", *keys, "detectors=[guided,soft,search,ep,lmmse]"),
         folders.command("export", *exporting),
         sep="\n  ",
     )
-    if run.detector.algorithm not in ("apsm_search", "apsm_soft"):
+    if run.detector.algorithm not in ("apsm_guided", "apsm_search", "apsm_soft"):
         print(
             "If factorising each channel is affordable, two shipped detectors in that comparison "
-            "need no training: `soft` for LLRs, and `search` for the fewest symbol errors."
+            "need no training: `guided` for LLRs, and `search` for the fewest symbol errors."
         )

@@ -22,7 +22,7 @@ from unfold.resources import resource_folder
 
 MODELS = (  # in conf/model; `experiment=quick` sets the depth of these, and of no user's
     *("apsm", "apsm_l1", "apsm_l2", "apsm_plus", "apsm_search", "apsm_stop", "apsm_soft"),
-    *("apsm_soft_inverse_free", "oampnet", "mmnet_iid"),
+    *("apsm_soft_inverse_free", "apsm_guided", "oampnet", "mmnet_iid"),
 )
 DEFAULTS = rf"train|evaluate|data/\w+|training/two_stage|model/({'|'.join(MODELS)}|gepnet)"
 

@@ -123,6 +123,8 @@ def warn_unchecked(folders: Sequence[Path], names: Collection[str]) -> None:
     what = ", ".join(sorted(x for x in names if x != FIRST_CHANNELS)) or "its config"
     runs = ", ".join(map(str, folders))
     warn(f"{runs}: stored with no identity, so {what} could not be checked for changes.")
+    if any(name.startswith("the detector kbest") for name in names):
+        warn("The LLRs of kbest have improved since then; for its coded figures, start a new run.")
 
 
 def digests_of(

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, Field
 
 from unfold.channels.source import title_of
 from unfold.constellation import Constellation
+from unfold.detectors.guided.detector import FEW_USERS
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, warn
@@ -88,6 +89,8 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     changes |= _snrs(config, settings, snr.Finder(source, modulation))
     config, settings = changed(config, changes), changed(settings, changes)
     data = MimoData(source, modulation, settings.training, settings.seed, mix)
+    if detector.reads_paths and settings.training.backprop.steps > 1:
+        _warn_of_few_users(max(system.source.size()[1] for system in data.systems))
 
     # What tells this run from others.
     about: Config = provenance(config) | {"channels": title_of(source), "size": list(source.size())}
@@ -110,6 +113,14 @@ def _detector(settings: Train, start: Schedule | None) -> Unfolded:
     for name in settings.imports:
         imported(name)
     return model.detector_of(settings.model, settings.modulation, settings.seed, start)
+
+
+def _warn_of_few_users(users: int) -> None:
+    if users <= FEW_USERS:
+        warn(
+            f"With {users} users the guided search skips its layers, so only its readout can gain; "
+            "save time with training.backprop.steps=1."
+        )
 
 
 def _snrs(config: Config, settings: Train, finder: snr.Finder) -> Config:

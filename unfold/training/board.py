@@ -98,6 +98,9 @@ class Board(Callback):
                 each.add_scalar(f"val_information/{point.name}", information, step)
             for point, ser in zip(data.points, measured.ser(), strict=True):
                 each.add_scalar(f"val_ser/{point.name}", ser, step)
+            for index, numbers in measured.diagnostics.items():
+                for statistic, value in numbers.items():
+                    each.add_scalar(f"val_{statistic}/{data.points[index].name}", value, step)
             for index, layers in measured.layers.items():
                 for statistic, value in depth_summary(layers).items():
                     each.add_scalar(f"val_{statistic}/{data.points[index].name}", value, step)

@@ -21,6 +21,7 @@ from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedExc
 from unfold.atomic import write_atomically
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.export.checkpoint import (
     checkpoint_bytes,
@@ -34,6 +35,7 @@ from unfold.processes import launched_machines, launched_outside
 from unfold.training.board import Board
 from unfold.training.checkpoints import AtomicCheckpoints, SaveRounds
 from unfold.training.data import MimoData
+from unfold.training.list_network import readout_for
 from unfold.training.llr_network import calibration_for
 from unfold.training.module import Unfolding
 from unfold.training.probe import check_same
@@ -119,8 +121,8 @@ def export(data: MimoData, folder: Path, backend: str) -> Schedule:
     entries, schedule = checkpoint["unfold"], schedule_of(checkpoint)
     if not entries.get("calibrated"):  # a finished run may be resumed
         schedule = _calibrated(schedule, data, backend)
-        state = build(schedule, backend).state_dict(prefix="detector.")
-        checkpoint["state_dict"] |= {x: state[x] for x in state if x.endswith("llr_stage_network")}
+        state = _fitted_state(build(schedule, backend))
+        checkpoint["state_dict"] |= {f"detector.{name}": x for name, x in state.items()}
         entries |= schedule_entries(schedule) | {"calibrated": True}
         write_atomically(folder / "best.ckpt", checkpoint_bytes(checkpoint))
     write_schedule(schedule, folder / "schedule.json")
@@ -139,15 +141,27 @@ def _calibrated(schedule: Schedule, data: MimoData, backend: str) -> Schedule:
     """LLRs that were trained, or that came with the start, stay unless validation gains."""
     tuned = "start" in schedule.provenance
     before = build(schedule if tuned else replace(schedule, calibration=None), backend)
-    if not before.calibrates_llrs or not data.settings.soft.channels:
+    if not (before.calibrates_llrs or before.reads_paths) or not data.settings.soft.channels:
         return schedule
     with warnings.catch_warnings(action="ignore", category=UnfoldWarning):  # of the other systems
-        network = calibration_for(cast(ProblemDetector, before), data)
-    fitted = replace(schedule, llr=None, calibration=network)
+        if before.reads_paths:
+            fitted = replace(
+                schedule, arrays={**schedule.arrays, "readout": readout_for(before, data)}
+            )
+        else:
+            network = calibration_for(cast(ProblemDetector, before), data)
+            fitted = replace(schedule, llr=None, calibration=network)
     if not data.settings.by_information and not tuned:
         return fitted
     old, new = (validate(x, data, by_information=True) for x in (before, build(fitted, backend)))
     return fitted if new.headline() > old.headline() else schedule
+
+
+def _fitted_state(detector: Unfolded) -> dict[str, Any]:
+    """Return the part of a training's state that the last stage has changed."""
+    if detector.reads_paths:
+        return detector.make_trainable().get_submodule("readout").state_dict(prefix="readout.")
+    return {name: x for name, x in detector.state_dict().items() if name == "llr_stage_network"}
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from unfold.channels.link import Batch
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
 from unfold.detectors.modes import evaluating, reseed
+from unfold.detectors.unfolded import Unfolded
 from unfold.evaluation.monte_carlo import lost_information
 from unfold.training.data import MimoData
 from unfold.training.estimators import work
@@ -23,6 +24,7 @@ class Validation:
         self.counts: defaultdict[int, Counter[str]] = defaultdict(Counter)
         self.layers: defaultdict[int, Counter[int]] = defaultdict(Counter)
         self.lost: defaultdict[int, float] = defaultdict(float)  # bits of information
+        self.diagnostics: dict[int, dict[str, float]] = {}
 
     def add(
         self, detector: Detector, point: int, batch: Batch, constellation: Constellation
@@ -31,6 +33,9 @@ class Validation:
         reseed(point)
         with detector.modulated(constellation):
             x, counts = detector.counted(*batch[:3])
+            if isinstance(detector, Unfolded) and point not in self.diagnostics:
+                few = (batch.y[:, :1], batch.h, batch.noise_var, batch.s[:, :1])
+                self.diagnostics[point] = detector.diagnostics(*few)
             if self.by_information:
                 bits = constellation.to_bits(batch.s)
                 self.lost[point] += lost_information(detector.llr(*batch[:3]), bits)

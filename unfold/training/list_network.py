@@ -1,0 +1,167 @@
+"""The last stage for a tree search: fit the network that reads its paths out, on many systems."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from unfold.channels.correlated import Correlated
+from unfold.channels.link import draw_prior, draw_symbols, transmit
+from unfold.channels.rayleigh import Rayleigh
+from unfold.channels.scattered import Scattered
+from unfold.channels.source import ChannelSet, Source
+from unfold.constellation import BITS_PER_SYMBOL, Constellation
+from unfold.detectors.base import Detector
+from unfold.export.loading import load
+from unfold.llr.list_readout import FEATURES, HIDDEN, SOURCES, ListEvidence, starting_network
+from unfold.training.data import MimoData, System
+from unfold.training.llr_network import CHUNK, spanning
+
+BITS, VECTORS = 2000, 2  # each draw gives this many bits, of one system at one SNR
+DRAWS_A_STEP, BITS_A_STEP = 32, 250
+PATHS = (1, 2, 4, 4, 8, 8, 16, 16, 16, 16, 32, 32, 64, 64, 128)
+SHORTFALL_WEIGHT = 3  # of what a draw loses against its rival
+ENOUGH_DRAWS = 4000  # to fit a network from the start
+REDRAWS = 8  # so many times, the draws that fall short become likelier
+
+
+def any_source(rng: np.random.Generator) -> Source:
+    """Return a source with 2 to 32 users, and from a quarter to eight times as many antennas."""
+    users = int(rng.choice([2, 2, 3, 4, 4, 6, 8, 12, 16, 16, 24, 32]))
+    shared: dict[str, Any] = {
+        "antennas": max(1, int(users * rng.choice([0.25, 0.5, 0.75, 1, 1, 1.5, 2, 4, 8]))),
+        "users": users,
+        "power_spread_db": rng.choice([0, 0, 0, 10, 20, 40]),
+        "estimation_error_db": [None, None, None, -25, -10][rng.integers(5)],
+    }
+    close = 1 - 10 ** rng.uniform(-4, -0.5)
+    return [
+        Rayleigh(**shared),
+        Rayleigh(**shared, user_correlation=close),
+        Rayleigh(**shared, antenna_correlation=close),
+        Scattered(**shared),
+        Scattered(**shared, similar_share=1, most_spread_db=0),
+    ][rng.integers(5)]
+
+
+def any_system(rng: np.random.Generator) -> System:
+    """Return such a source or a more extreme one, at SNRs from hopeless to nearly free of noise."""
+    source, odds = any_source(rng), rng.random()
+    antennas, users = source.size()
+    if odds < 0.2:
+        source = Correlated(antennas=antennas, users=users)
+    elif odds < 0.25:
+        source = Rayleigh(antennas=64 * antennas // users, users=64)
+    elif odds < 0.3:
+        source = source.model_copy(update={"power_spread_db": 60})
+    system = spanning(source, Constellation(rng.choice([*BITS_PER_SYMBOL, "16qam"])))
+    low = system.snr_db[0]
+    return system._replace(snr_db=(low - 10, low + rng.choice([15, 25, 50])))
+
+
+def few_users(rng: np.random.Generator) -> System:
+    """Return a system like those of today's receivers, with an exact channel estimate."""
+    users = int(rng.choice([2, 3, 4, 4]))
+    size: dict[str, Any] = {"antennas": max(users, int(rng.choice([2, 4, 4, 8]))), "users": users}
+    source = Rayleigh(**size) if rng.random() < 0.5 else Correlated(**size)
+    system = spanning(source, Constellation(rng.choice(["qpsk", "16qam", "64qam", "256qam"])))
+    low = system.snr_db[0]
+    return system._replace(snr_db=(low, low + (15 if isinstance(source, Rayleigh) else 7 * users)))
+
+
+def readout_for(detector: Any, data: MimoData) -> list[float]:
+    """Return the network for a detector that is being trained. A short stage tunes its own."""
+    soft, (first, *mix) = data.settings.soft, data.systems
+    systems = [first._replace(snr_db=soft.snr_db or first.snr_db), *mix]
+    own = [(system, data.channels(system.source, "train")) for system in systems]
+    count = math.ceil(soft.channels / CHUNK)
+    draws = observed(detector, own, count, data.seed, load("soft"))
+    start = starting_network() if count >= ENOUGH_DRAWS else detector.readout(draws)
+    return fitted(draws, start, 3 * count, min(0.01, 5e-6 * count))
+
+
+@torch.no_grad()
+def observed(
+    detector: Any,
+    own: Sequence[tuple[System, ChannelSet]],
+    count: int,
+    seed: int,
+    rival: Detector | None = None,
+) -> Tensor:
+    """Return `[count, BITS, …]`: the sign sent, the LLR to beat, and the evidence.
+
+    That LLR is LMMSE's, or for a wide search the `rival`'s where that is better. A quarter of the
+    draws are of the `own` systems, a quarter have few users, and the rest are of any kind.
+    """
+    rng, draws = np.random.default_rng([seed, 5]), []
+    for number in tqdm(range(count), desc="readout", unit="batch", disable=count < 3):
+        if number % 4:
+            system = few_users(rng) if number % 4 == 1 else any_system(rng)
+            channels = system.source.open("train")
+        else:
+            system, channels = own[number // 4 % len(own)]
+        source, constellation, snr_db = system
+        matrices = channels.sample(
+            math.ceil(BITS / (VECTORS * channels.users * constellation.bits)), rng
+        )
+        s = draw_symbols(constellation, (len(matrices), VECTORS, channels.users), rng)
+        inputs = transmit(source, matrices, s, rng.uniform(*snr_db), rng)[:3]
+        bits, paths = constellation.to_bits(s), int(rng.choice(PATHS))
+        prior = draw_prior(bits, rng) if rng.random() < 0.2 else None
+        with detector.modulated(constellation):
+            evidence = detector.list_evidence(*inputs, prior, paths)
+        signs, rivals = 2.0 * bits.flatten() - 1, [evidence.plain.flatten()]
+        if rival is not None and prior is None and paths >= 8:
+            with rival.modulated(constellation):
+                rivals.append(rival.llr(*inputs).flatten())
+        best = min(rivals, key=lambda llr: float(_lost(signs * llr)))
+        parts = (signs, best, evidence.plain, evidence.sources, evidence.features)
+        rows = torch.cat([x.reshape(bits.numel(), -1).float() for x in parts], 1)
+        draws.append(rows[rng.permutation(len(rows))[:BITS]].nan_to_num(0))
+    return torch.stack(draws)
+
+
+@torch.enable_grad()
+def fitted(draws: Tensor, start: Tensor, steps: int, lr: float = 0.01) -> list[float]:
+    """Return the network with the most information that nowhere has much less than its rival."""
+    generator, sample = torch.Generator().manual_seed(0), draws[:, :50, 3 + SOURCES :].flatten(0, 1)
+    mean, spread = sample.mean(0), sample.std(0).clamp_min(0.1)
+    change = torch.zeros(len(start), requires_grad=True)
+
+    def network() -> Tensor:
+        # The change is learned for standardised features, which are far better conditioned.
+        units = change[:-SOURCES].view(HIDDEN, -1)
+        inner = units[:, :FEATURES] / (3 * spread)
+        bias = units[:, FEATURES, None] - inner @ mean[:, None]
+        moved = torch.cat([inner, bias, units[:, FEATURES + 1 :]], 1).flatten()
+        return start.float() + torch.cat([moved, change[-SOURCES:]])
+
+    optimizer, odds = torch.optim.Adam([change], betas=(0.9, 0.99)), torch.ones(len(draws))
+    for step in range(steps):
+        if step and step % math.ceil(steps / REDRAWS) == 0:
+            weights = network().detach()
+            odds += 3 * (torch.cat([_shortfalls(x, weights) for x in draws.split(50)]) > 0.006)
+        first = step * BITS_A_STEP % BITS
+        drawn = odds.multinomial(DRAWS_A_STEP, replacement=True, generator=generator)
+        short = _shortfalls(draws[drawn, first : first + BITS_A_STEP], network())
+        optimizer.zero_grad()
+        (short + SHORTFALL_WEIGHT * (short - 0.01).relu()).mean().backward()
+        torch.nn.utils.clip_grad_norm_([change], 0.1)
+        optimizer.param_groups[0]["lr"] = lr * min(1, (step + 1) / 50) * (1 - step / steps)
+        optimizer.step()
+    return [round(value, 5) for value in network().tolist()]
+
+
+def _shortfalls(draws: Tensor, network: Tensor) -> Tensor:
+    """Return how much less information than its rival each draw has."""
+    signs, rival, plain = draws[..., :3].unbind(-1)
+    llr = ListEvidence(plain, *draws[..., 3:].split([SOURCES, FEATURES], -1)).llr(network)
+    return _lost(signs * llr) - _lost(signs * rival)
+
+
+def _lost(for_truth: Tensor) -> Tensor:
+    return torch.nn.functional.softplus(-for_truth).mean(-1) / math.log(2)
