@@ -32,6 +32,7 @@ STEPS = {  # a step of each kernel's definition
     "ep": "iterate",
     "kbest": "paths",
     "ml": "_exhaustive",
+    "guided": "gaussians",
     "soft": "_belief",
     "soft-inverse-free": "_belief",
     "search": "_counted",

@@ -40,7 +40,7 @@ def test_no_detector_for_any_system_falls_below_lmmse(seed):
     data = with_gains(data, torch.tensor(gains).float())
     least, exact = information(build("lmmse", modulation), *data) - 0.01, build("ml", modulation)
     most = information(exact, *data) + 0.005 if k * exact.constellation.bits <= 12 else 1
-    for name in ("soft", "search", "kbest", "ep"):
+    for name in ("guided", "soft", "search", "kbest", "ep"):
         assert least < information(build(name, modulation), *data) <= most, name
 
 
@@ -51,6 +51,8 @@ def test_no_detector_for_any_system_falls_below_lmmse(seed):
         ("kbest", "16qam", 15, 0.999, 0),
         ("search", "256qam", 20, 0.8, 0.8),
         ("kbest", "256qam", 20, 0.8, 0.6),
+        ("guided", "16qam", 15, 0.999, 0),
+        ("guided", "256qam", 20, 0.8, 0.6),
     ],
 )
 def test_two_users_gain_on_lmmse_as_enumeration_does(name, modulation, snr_db, correlation, share):
@@ -68,7 +70,9 @@ def enumerated(modulation, n, snr_db, correlation):
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-@pytest.mark.parametrize("name", ["zf", "lmmse", "sic", "ep", "kbest", "search", "soft", "oamp"])
+@pytest.mark.parametrize(
+    "name", ["zf", "lmmse", "sic", "ep", "kbest", "search", "soft", "guided", "oamp"]
+)
 @pytest.mark.parametrize("case", ["one strong user", "K > N"])
 def test_single_precision_is_as_good_as_double(case, name, backend):
     if case == "K > N":

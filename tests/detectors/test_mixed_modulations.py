@@ -17,7 +17,7 @@ from unfold.errors import UnfoldWarning
 from unfold.evaluation.lineup import lineup
 from unfold.export.writing import write_schedule
 
-NAMES = ["soft", "search", "lmmse", "sic", "ep", "kbest"]
+NAMES = ["guided", "soft", "search", "lmmse", "sic", "ep", "kbest"]
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 SMALL, ALL = ["qpsk", "64qam", "16qam"], ["16qam", "qpsk", "256qam", "64qam", "qpsk"]
 

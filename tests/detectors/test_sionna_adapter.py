@@ -102,7 +102,7 @@ def test_a_plain_variance_is_a_white_covariance():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["soft", "search", "lmmse", "apsm_l1"])
+@pytest.mark.parametrize("name", ["guided", "soft", "search", "lmmse", "apsm_l1"])
 def test_it_compiles_to_one_graph(name):
     torch.compiler.reset()
     arguments = {"lmmse": {"backend": "torch"}, "apsm_l1": {"layers": 2}}.get(name)

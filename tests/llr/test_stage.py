@@ -10,7 +10,7 @@ from unfold.export.reading import shipped
 from unfold.llr import stage
 from unfold.training.llr_network import fit_network
 
-WITH_PRIOR = ["soft", "search", "ep", "kbest", "lmmse"]
+WITH_PRIOR = ["guided", "soft", "search", "ep", "kbest", "lmmse"]
 
 
 def build(name):
@@ -25,6 +25,7 @@ def information(llr, s):
 @pytest.mark.parametrize(
     "name",
     [
+        "guided",
         "soft",
         "search",
         "uma-16qam-fast",

@@ -113,9 +113,11 @@ class Case:
 
 
 def layouts_modulations_noise_and_kept_channels():
-    for number, name in enumerate(["soft", "lmmse", "search", "ep", "kbest", "sic"]):
+    for number, name in enumerate(["soft", "lmmse", "search", "ep", "kbest", "sic", "guided"]):
         on = receiver(name, kept_channels=90, covariance=1)
-        for seed in range(100 * number, 100 * number + (24 if number < 2 else 6)):
+        for seed in range(
+            100 * number, 100 * number + (24 if name in ("soft", "lmmse", "guided") else 6)
+        ):
             case, other = Case(name, seed), Case(name, seed + 50)
             on(case.slot())
             case.check()
@@ -216,20 +218,34 @@ def refusals_write_nothing():
     assert (case.llr == 99).all()
 
 
+def a_released_kbest_keeps_its_llr_stage():
+    case = Case("kbest@16", 2)
+    case.detector.llr_stage.network = case.detector.llr_stage.network.clone()
+    stored = (Path(__file__).parent.parent / "fixtures/v4/kbest.bin").read_bytes()
+    Receiver(LIBRARY, stored, 20, 9, covariance=1)(case.slot())
+    case.check()
+
+
 def schedules_are_checked_and_may_gain_fields():
     good = (Path(__file__).parent.parent / "fixtures/v4/schedule.bin").read_bytes()
     count = struct.unpack_from("<I", good, 8)[0]
 
-    def with_field(value):
-        head, end = good[:8] + struct.pack("<I", count + 1), 20 + 8 * count
-        content = head + good[12:end] + struct.pack("<d", value) + good[end:-4]
+    def with_field(*values):
+        head, end = good[:8] + struct.pack("<I", count + len(values)), 20 + 8 * count
+        content = head + good[12:end] + struct.pack(f"<{len(values)}d", *values) + good[end:-4]
         return content + struct.pack("<I", zlib.adler32(content))
 
     case = Case("lmmse", 1)
-    for content in (good, with_field(0)):
+    for content in (good, with_field(0, 0)):
         Receiver(LIBRARY, content, 20, 9)(case.slot())
         case.check()
-    for content in (good[:-1], good[:30] + b"x" + good[31:], with_field(1), b"{}"):
+    for content in (
+        good[:-1],
+        good[:30] + b"x" + good[31:],
+        with_field(1),
+        with_field(0, 1),
+        b"{}",
+    ):
         with pytest.raises(ValueError, match="damaged or too new"):
             Receiver(LIBRARY, content, 20, 9)
 
@@ -239,4 +255,5 @@ layouts_modulations_noise_and_kept_channels()
 whole_llrs_of_either_sign_in_codewords()
 bad_data_gives_zeros_and_touches_nothing_else()
 refusals_write_nothing()
+a_released_kbest_keeps_its_llr_stage()
 schedules_are_checked_and_may_gain_fields()

@@ -15,11 +15,19 @@ KERNELS = {
     "ep": partial(unfold.detector, "ep", layers=4),
     "kbest@3": partial(unfold.detector, "kbest", k=3),
     "kbest@40": partial(unfold.detector, "kbest", k=40),
+    "kbest, llr_stage": lambda **options: with_stage(unfold.detector("kbest", k=9, **options)),
+    "guided": partial(unfold.load, "guided"),
+    "guided@5": partial(unfold.load, "guided", paths=5),
     "search": partial(unfold.load, "search", max_layers=10, effort=3),
     "stop": partial(unfold.load, "uma-16qam-stop", max_layers=6),
     **{name: partial(unfold.load, name) for name in ("soft", "soft-inverse-free")},
 }
 pytestmark = pytest.mark.usefixtures("_instruction_set")
+
+
+def with_stage(kbest):
+    kbest.llr_stage.network = kbest.llr_stage.network.clone()
+    return kbest
 
 
 def pair(name, modulation="16qam"):
