@@ -21,6 +21,7 @@ from unfold.export.reading import read_schedule
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
 from unfold.system.tree import k_best
+from unfold.training.fit import history
 
 SHORT = ["training.backprop.steps=8", "training.validate_every=4", "training.val_channels=40"]
 SHORT += ["training.soft.channels=100", "training.snr_db=[10,16]", "test.snr_db=[14]"]
@@ -166,6 +167,8 @@ def test_training_shows_the_lost_paths_and_stores_what_it_fitted(start, tmp_path
         for tag in EventAccumulator(str(x)).Reload().Tags()["scalars"]
     }
     assert {"val_true_paths_lost", "val_information"} <= tags
+    rows, kept = history(done.folder)
+    assert rows[kept]["survival"] == min(row["survival"] for row in rows)
     best = torch.load(done.folder / "best.ckpt", weights_only=True)["state_dict"]
     stored = read_schedule(done.folder / "schedule.json").arrays["readout"]
     np.testing.assert_allclose(best["detector.readout.values"], stored, atol=1e-6)

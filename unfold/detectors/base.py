@@ -18,7 +18,7 @@ from unfold.system.inputs import Inputs, as_tensor, prepared
 from unfold.system.power import check_bpsk, check_power
 from unfold.system.whitening import readable
 
-NO_PRIOR = "takes no prior; use guided, search, soft, ep, kbest or lmmse"
+NO_PRIOR = "takes no prior; use search, soft, guided, ep, kbest or lmmse"
 USE_SOFT = 'to train through a detector, use unfold.load("soft")'
 
 

@@ -210,7 +210,12 @@ class Unfolding(LightningModule):
             {"step": progress.steps, "stage": stage, "loss": loss, "headline": headline}
         )
         score = self.validated.score(self.settings.layer_cost)
-        if score <= progress.best_score or not progress.best_state:
+        better = score <= progress.best_score
+        if (own := self.validated.survival_loss()) is not None:
+            # The readout is fitted last, so until then its information would favour the start.
+            progress.history[-1]["survival"] = own
+            better = own <= min(row.get("survival", math.inf) for row in progress.history)
+        if better or not progress.best_state:
             progress.best_round, progress.best_score = progress.rounds, score
             progress.best_state = self.snapshot()
 

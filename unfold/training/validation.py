@@ -54,6 +54,11 @@ class Validation:
         """Return the mutual information at each point."""
         return [1 - lost / self.counts[point]["bits"] for point, lost in sorted(self.lost.items())]
 
+    def survival_loss(self) -> float | None:
+        """Return the mean of a guided search's own loss, if it is one."""
+        losses = [x["survival_loss"] for x in self.diagnostics.values() if "survival_loss" in x]
+        return statistics.fmean(losses) if losses else None
+
     def headline(self) -> float:
         """Return the mean information, or the geometric mean of the SERs."""
         return (

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from unfold.apsm.sequences import LearnedArray
+from unfold.channels.link import Batch
 from unfold.detectors.apsm.soft.detector import FIRST_LOADS, ApsmSoft
 from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.metric import Metric, Start, learned_load
 from unfold.detectors.dispatch import Values
 from unfold.detectors.guided import look_ahead
+from unfold.detectors.guided.loss import survival
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import whole_number
@@ -145,7 +147,8 @@ class ApsmGuided(Unfolded):
         paths = k_best(ahead, self.constellation, self._paths(h.shape[2])).paths
         sent = self.constellation.to_real(s).flatten(0, 1)[:, None, None]
         kept = ((paths - sent).abs() < self.constellation.margin).all(-1).any(-1)
-        return {"true_paths_lost": 1 - float(kept.float().mean())}
+        loss = survival(None, Batch(y, h, noise_var, s), self)
+        return {"true_paths_lost": 1 - float(kept.float().mean()), "survival_loss": float(loss)}
 
     def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
         table, weights, _ = self._values(like)

@@ -1,22 +1,24 @@
 """The loss that teaches the guided search to keep the true path alive."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from unfold.detectors.guided.detector import ApsmGuided
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
 from unfold.system.tree import k_best
+
+if TYPE_CHECKING:
+    from unfold.detectors.guided.detector import ApsmGuided
 
 PATHS = 8  # fewer than in use, so that the true path is often in danger
 LAYERS_WEIGHT = 2
 
 
-def survival(output: Any, batch: Any, detector: ApsmGuided) -> Tensor:
+def survival(output: Any, batch: Any, detector: "ApsmGuided") -> Tensor:
     """Return log(1 + softplus(the greatest g)), plus twice the layers' bit cross-entropy.
 
     At each depth, g is the true path's partial cost less that of the last survivor, in nats. The

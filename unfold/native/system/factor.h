@@ -92,6 +92,7 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
     for (Index t = 0; t < steps; t++) {
       V centre;
       moved<1>(t, errors[t], errors, &centre);
+      centre = centre == centre ? centre : V{};  // with no noise, a singular G can make it overflow
       const V level = decide(t, centre);
       errors[t] = level - centre;
       for (Index lane = 0; lane < count; lane++) entries<T>(out + lane * regs)[order[t]] = level[lane];
@@ -157,11 +158,11 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
     for (Index c = 0; c < C; c++) {
       const Index r = first + c;
       const V entry = sum[c] + odd[c];
-      const V gain = entry * reciprocal;
       const auto own = lane_numbers<T>() == T(i - r * W);
-      const V rest = (own ? splat(Real<T>::huge) : left[r]) - gain * entry;
-      const V if_undecided = left[r] < Real<T>::huge / 2 ? gain : V{};
-      gains[t * count + r] = own ? splat(T(1)) : if_undecided;
+      const auto undecided = (left[r] < Real<T>::huge) & ~own;
+      const V gain = undecided ? entry * reciprocal : V{};
+      const V rest = undecided ? left[r] - gain * entry : splat(Real<T>::huge);
+      gains[t * count + r] = own ? splat(T(1)) : gain;
       left[r] = rest;
       key[r] = rest * bias;
     }
