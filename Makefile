@@ -22,6 +22,7 @@ test-slow: setup
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 bench: setup
+	$(BIN)/python benchmarks/guided.py
 	$(BIN)/python benchmarks/soft.py
 	$(BIN)/python benchmarks/extrinsic.py
 	$(BIN)/python benchmarks/slots.py

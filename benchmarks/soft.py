@@ -6,17 +6,16 @@ from functools import partial
 
 import numpy as np
 import torch
+from decibels import information
 from timing import Work, batch, core_peak, seconds
 
 import unfold
-from unfold.channels.link import Batch, draw_prior
+from unfold.channels.link import draw_prior
 from unfold.channels.rayleigh import Rayleigh
 from unfold.channels.source import Source
 from unfold.channels.tr38901 import Tr38901
 from unfold.constellation import Constellation
-from unfold.detectors.base import Detector
 from unfold.evaluation.lineup import lineup
-from unfold.evaluation.monte_carlo import lost_information
 from unfold.native.library import instruction_sets
 
 UMA, LARGE = Tr38901(), Rayleigh(antennas=128, users=64)
@@ -32,19 +31,13 @@ SYSTEMS: list[tuple[str, Source, str, float]] = [
     ("iid 16 × 16", Rayleigh(antennas=16), "16qam", 18),
     ("iid 4 × 4", Rayleigh(antennas=4, users=4), "16qam", 18),
 ]
-NAMES = ["lmmse", "soft-inverse-free", "soft", "ep", "search", "kbest"]
+NAMES = ["lmmse", "soft-inverse-free", "soft", "ep", "search"]
 FLAGS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"], "baseline": []}
-
-
-def information(detector: Detector, data: Batch) -> float:
-    """Return the mutual information of a bit and its LLR."""
-    bits = detector.constellation.to_bits(data.s)
-    return 1 - lost_information(detector.llr(*data[:3]), bits) / bits.numel()
 
 
 def information_table() -> None:
     """Print each detector's information. A star marks a warning."""
-    print(f"| System | dB | {' | '.join(f'`{name}`' for name in NAMES)} |\n{'|---' * 8}|")
+    print(f"| System | dB | {' | '.join(f'`{name}`' for name in NAMES)} |\n{'|---' * 7}|")
     for title, source, modulation, snr_db in SYSTEMS:
         data, cells = batch(source, snr_db, 48_000 // source.size()[1], 14, "test", modulation), []
         for detector in lineup({}, NAMES, modulation).values():

@@ -8,7 +8,7 @@ import io
 import tempfile
 
 import torch
-from soft import information
+from decibels import information
 from timing import batch
 
 import unfold
