@@ -99,6 +99,14 @@ def test_it_has_the_information_of_64_paths(source, snr_db, lead):
     assert information(unfold.load("kbest"), *data) > reference
 
 
+def test_kbest_follows_an_edit_of_its_llr_stage():
+    inputs, edited, replaced = problem(k=4)[:3], unfold.detector("kbest", k=16), staged(16)
+    edited.llr_stage.network[-1] += 1
+    replaced.llr_stage.network[-1] += 1
+    assert torch.equal(edited.llr(*inputs), replaced.llr(*inputs))
+    assert not torch.equal(edited.llr(*inputs), staged(16).llr(*inputs))
+
+
 def test_guidance_beats_twice_the_plain_paths():
     data = sent(Rayleigh(antennas=16), 17, channels=1000)
     assert ser(unfold.load("guided", paths=4), *data) < ser(unfold.load("kbest", paths=8), *data)

@@ -48,12 +48,7 @@ class ProblemDetector(Detector):
     ) -> Tensor:
         if kernel := self._serving_kernel(y, h, noise_var, prior, for_llrs=True):
             return kernel.llrs(y, h, noise_var, prior)
-        if (network := self.llr_stage.network) is None:
-            problem = self._problem_of(y, h, noise_var, prior)
-            llr = self.llr_stage.plain_llrs(self.constellation, problem)
-        else:
-            evidence = self.llr_evidence(y, h, noise_var, prior)
-            llr = evidence.llr(network.to(evidence.plain))
+        llr = self._torch_llrs(y, h, noise_var, prior)
         return llr.reshape(*y.shape[:2], *llr.shape[2:])
 
     def llr_evidence(
@@ -69,6 +64,13 @@ class ProblemDetector(Detector):
             x = self.constellation.to_real(kernel.run(y, h, noise_var, prior=prior, logits=logits))
             x, logits = x.reshape(problem.b.shape).to(problem.b), logits.to(problem.b)
         return self.llr_stage.evidence(self.constellation, problem, x, logits)
+
+    def _torch_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        if (network := self.llr_stage.network) is None:
+            problem = self._problem_of(y, h, noise_var, prior)
+            return self.llr_stage.plain_llrs(self.constellation, problem)
+        evidence = self.llr_evidence(y, h, noise_var, prior)
+        return evidence.llr(network.to(evidence.plain))
 
     def _kernel_named(
         self, name: str, like: Tensor, table: Tensor | None = None, **settings: float

@@ -123,9 +123,8 @@ class MimoData(LightningDataModule):
         rng = np.random.default_rng([0, STREAMS.index("validation"), 0, 0, 1])
         for n, (source, constellation, _) in enumerate(self.systems):
             for start in range(0, total, CHUNK):
-                matrices = self.channels(source, "val").in_order(start, min(start + CHUNK, total))[
-                    1
-                ]
+                end = min(start + CHUNK, total)
+                _, matrices = self.channels(source, "val").in_order(start, end)
                 shape = (len(matrices), self.settings.vectors, matrices.shape[2])
                 for index, point in enumerate(self.points):
                     if point.system == n:

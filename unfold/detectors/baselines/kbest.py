@@ -27,26 +27,14 @@ class KBest(ProblemDetector):
         super().__init__(modulation)
         self.k = whole_number("k", k, 1, 2**16)
         self._choose_backend(backend)
+        self.list_readout = stage.shipped("kbest")
         self.llr_stage.network = stage.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
-        self.list_readout, self._usual_network = stage.shipped("kbest"), self.llr_stage.network
+        self._first_network = self.llr_stage.network
+        self._first_weights = self._first_network.clone()
 
     def paths(self, problem: Problem) -> Tensor:
         """Return the survivors, best first, `[B, V, paths, D]`."""
         return k_best(Linear.of(problem), self.constellation, self.k).paths
-
-    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        return KBest.extrinsic_llrs(self, y, h, noise_var, None)
-
-    def extrinsic_llrs(
-        self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None
-    ) -> Tensor:
-        if kernel := self._serving_kernel(y, h, noise_var, prior, for_llrs=True):
-            return kernel.llrs(y, h, noise_var, prior)
-        if not self._reads_the_list():
-            return super().extrinsic_llrs(y, h, noise_var, prior)
-        evidence = self.list_evidence(y, h, noise_var, prior)
-        llr = evidence.llr(self.list_readout.to(evidence.plain))
-        return llr.reshape(*y.shape[:2], *llr.shape[2:])
 
     def list_evidence(
         self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None, k: int = 0
@@ -74,10 +62,17 @@ class KBest(ProblemDetector):
             return Kernel("kbest", self.constellation, {"paths": self.k}, None, weights)
         return self._kernel_named("kbest", like, paths=self.k)
 
+    def _torch_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
+        if not self._reads_the_list():
+            return super()._torch_llrs(y, h, noise_var, prior)
+        evidence = self.list_evidence(y, h, noise_var, prior)
+        return evidence.llr(self.list_readout.to(evidence.plain))
+
     def _reads_the_list(self) -> bool:
-        usual = self.llr_stage.network is self._usual_network
+        """Tell whether the user has neither replaced nor edited a step or the LLR stage."""
         return (
-            usual
+            self.llr_stage.network is self._first_network
+            and (torch.compiler.is_compiling() or self._first_network.equal(self._first_weights))
             and type(self.llr_stage) is stage.LlrStage
             and self.is_as_declared("native_kernel")
         )
