@@ -125,7 +125,8 @@ def list_readout() -> list[float]:
             system = spanning(source, Constellation(modulation))
             snr_db = system.snr_db[0] + above, system.snr_db[0] + above + 7
             own.append((system._replace(snr_db=snr_db), source.open("val")))
-    draws = list_network.observed(unfold.detector("kbest"), own, 4000, seed=0)
+    kinds = (list_network.few_users, list_network.any_system, list_network.any_system)
+    draws = list_network.observed(unfold.detector("kbest"), own, kinds, 4000, seed=0)
     return list_network.fitted(draws, starting_network(), 12000)
 
 

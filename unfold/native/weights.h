@@ -46,10 +46,10 @@ constexpr int64_t LIST_SOURCES = 5;
 constexpr int64_t LIST_WEIGHTS = LIST_HIDDEN * (LIST_FEATURES + 1 + LIST_SOURCES) + LIST_SOURCES;
 
 // The guided search has the table of the soft APSM. Its weights are those of one stage's loads, of the
-// network that chooses the look-ahead, and of the network above.
+// network that chooses the look-ahead, and of two networks as above: for more than FEW_USERS, and for few.
 constexpr int64_t GUIDE_FEATURES = SOFT_TRAITS + 7;
 constexpr int64_t GUIDE_HIDDEN = 16;
 constexpr int64_t GUIDE_OUTPUTS = 4;
 constexpr int64_t GUIDED_WEIGHTS =
-    1 + SOFT_TRAITS + GUIDE_HIDDEN * (GUIDE_FEATURES + 1 + GUIDE_OUTPUTS) + GUIDE_OUTPUTS + LIST_WEIGHTS;
+    1 + SOFT_TRAITS + GUIDE_HIDDEN * (GUIDE_FEATURES + 1 + GUIDE_OUTPUTS) + GUIDE_OUTPUTS + 2 * LIST_WEIGHTS;
 constexpr int64_t FEW_USERS = 4;  // up to so many, it skips its layers

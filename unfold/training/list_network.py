@@ -1,7 +1,8 @@
 """The last stage for a tree search: fit the network that reads its paths out, on many systems."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from unfold.channels.scattered import Scattered
 from unfold.channels.source import ChannelSet, Source
 from unfold.constellation import BITS_PER_SYMBOL, Constellation
 from unfold.detectors.base import Detector
+from unfold.detectors.guided.detector import FEW_USERS
 from unfold.export.loading import load
 from unfold.llr.list_readout import FEATURES, HIDDEN, SOURCES, ListEvidence, starting_network
 from unfold.training.data import MimoData, System
@@ -73,37 +75,76 @@ def few_users(rng: np.random.Generator) -> System:
     return system._replace(snr_db=(low, low + (15 if isinstance(source, Rayleigh) else 7 * users)))
 
 
+def any_few(rng: np.random.Generator) -> System:
+    """Return any system that has few users."""
+    return next(x for x in map(any_system, repeat(rng)) if _has_few_users(x))
+
+
+def any_crowded(rng: np.random.Generator) -> System:
+    """Return any system that has more."""
+    return next(x for x in map(any_system, repeat(rng)) if not _has_few_users(x))
+
+
+def misleading(rng: np.random.Generator) -> System:
+    """Return a crowded system whose weakest directions are few, or only the estimate's error."""
+    users = int(rng.choice([6, 8, 12, 16, 16, 24, 32]))
+    error_db = [None, -25, -10][rng.integers(3)]
+    antennas = users * int(rng.choice([1, 1, 2] if error_db is None else [1, 2, 4, 8]))
+    shared: dict[str, Any] = {"antennas": antennas, "users": users, "estimation_error_db": error_db}
+    source = [
+        Scattered(**shared),
+        Scattered(**shared, similar_share=0, most_spread_db=6),
+        Rayleigh(**shared, user_correlation=1 - 10 ** rng.uniform(-4, -1)),
+    ][rng.integers(3)]
+    system = spanning(source, Constellation(rng.choice([*BITS_PER_SYMBOL, "qpsk"])))
+    return system._replace(snr_db=(system.snr_db[0], system.snr_db[0] + rng.choice([20, 45])))
+
+
+def _has_few_users(system: System) -> bool:
+    return system.source.size()[1] <= FEW_USERS
+
+
 def readout_for(detector: Any, data: MimoData) -> list[float]:
-    """Return the network for a detector that is being trained. A short stage tunes its own."""
+    """Return both networks of a guided search that is being trained. A short stage tunes them."""
     soft, (first, *mix) = data.settings.soft, data.systems
     systems = [first._replace(snr_db=soft.snr_db or first.snr_db), *mix]
-    own = [(system, data.channels(system.source, "train")) for system in systems]
-    count = math.ceil(soft.channels / CHUNK)
-    draws = observed(detector, own, count, data.seed, load("soft"))
-    start = starting_network() if count >= ENOUGH_DRAWS else detector.readout(draws)
-    return fitted(draws, start, 3 * count, min(0.01, 5e-6 * count))
+    count, rival, weights = math.ceil(soft.channels / CHUNK), load("soft"), []
+    for few, start in enumerate(detector.readout(torch.empty(0)).detach().chunk(2)):
+        own = [(x, data.channels(x.source, "train")) for x in systems if _has_few_users(x) == few]
+        kinds = (few_users, any_few) if few else (any_crowded, any_crowded, misleading)
+        if count >= ENOUGH_DRAWS:
+            draws = observed(detector, own, kinds, count // 2 if few else count, data.seed, rival)
+            weights += fitted(draws, starting_network(), 4 * len(draws))
+        elif own:
+            draws = observed(detector, own, kinds, count, data.seed, rival)
+            weights += fitted(draws, start, 3 * count, min(0.01, 5e-6 * count))
+        else:
+            weights += start.tolist()
+    return weights
 
 
 @torch.no_grad()
 def observed(
     detector: Any,
     own: Sequence[tuple[System, ChannelSet]],
+    kinds: Sequence[Callable[[np.random.Generator], System]],
     count: int,
     seed: int,
     rival: Detector | None = None,
 ) -> Tensor:
     """Return `[count, BITS, …]`: the sign sent, the LLR to beat, and the evidence.
 
-    That LLR is LMMSE's, or for a wide search the `rival`'s where that is better. A quarter of the
-    draws are of the `own` systems, a quarter have few users, and the rest are of any kind.
+    That LLR is LMMSE's, or for a wide search the `rival`'s where that is better. The draws take
+    turns: one of the `own` systems, if there are any, and then one of each of the `kinds`.
     """
     rng, draws = np.random.default_rng([seed, 5]), []
     for number in tqdm(range(count), desc="readout", unit="batch", disable=count < 3):
-        if number % 4:
-            system = few_users(rng) if number % 4 == 1 else any_system(rng)
-            channels = system.source.open("train")
+        lap, turn = divmod(number, len(kinds) + bool(own))
+        if own and not turn:
+            system, channels = own[lap % len(own)]
         else:
-            system, channels = own[number // 4 % len(own)]
+            system = kinds[turn - bool(own)](rng)
+            channels = system.source.open("train")
         source, constellation, snr_db = system
         matrices = channels.sample(
             math.ceil(BITS / (VECTORS * channels.users * constellation.bits)), rng

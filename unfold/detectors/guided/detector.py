@@ -9,12 +9,12 @@ from torch import Tensor
 
 from unfold.apsm.sequences import LearnedArray
 from unfold.channels.link import Batch
-from unfold.detectors.apsm.soft.detector import FIRST_LOADS, ApsmSoft
+from unfold.detectors.apsm.soft.detector import FIRST_LOADS, ApsmSoft, with_unit_shares
 from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.metric import Metric, Start, learned_load
 from unfold.detectors.dispatch import Values
 from unfold.detectors.guided import look_ahead
-from unfold.detectors.guided.loss import survival
+from unfold.detectors.guided.loss import searched
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import whole_number
@@ -35,8 +35,9 @@ class ApsmGuided(Unfolded):
 
     K-best ranks a partial path as if the undecided entries were Gaussian with zero mean. Here the
     layers and the network `guide` give each entry a Gaussian of its own (`look_ahead.py`), and are
-    trained to keep the true path alive (`loss.py`). The network `readout` gives the LLRs. With up
-    to four users the layers are skipped, and the search has `paths_of_few` paths.
+    trained to keep the true path alive (`loss.py`). A network gives the LLRs. With up to four
+    users the layers are skipped, and the search has `paths_of_few` paths and a network of its own.
+    `readout` has both networks, that for more users first.
 
     The LLRs are exactly extrinsic, because the search does not see the prior. The prior weighs the
     paths afterwards, and sharpens the look-ahead with which each entry's interference is cancelled.
@@ -68,13 +69,13 @@ class ApsmGuided(Unfolded):
         self.paths_of_few = whole_number("paths_of_few", paths_of_few, 1, MOST_PATHS)
         self.loads = LearnedArray("loads", loads, torch.tensor(FIRST_LOADS[0], dtype=torch.float64))
         self.guide = LearnedArray("guide", guide, look_ahead.starting_network())
-        self.readout = LearnedArray("readout", readout, stage.shipped("kbest"))
+        self.readout = LearnedArray("readout", readout, stage.shipped("kbest").repeat(2))
         self._choose_backend(backend)
         self._freeze()
 
     @classmethod
     def serves_any_channel(cls, schedule: Schedule) -> bool:
-        return bool(schedule.trained_with("training", "mix"))
+        return ApsmSoft.serves_any_channel(schedule)
 
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         if kernel := self._serving_kernel(y, h, noise_var):
@@ -94,7 +95,7 @@ class ApsmGuided(Unfolded):
         if kernel := self._serving_kernel(y, h, noise_var, prior, *self._learned()):
             return kernel.llrs(y, h, noise_var, prior)
         evidence = self.list_evidence(y, h, noise_var, prior)
-        llr = evidence.llr(self.readout(evidence.plain))
+        llr = evidence.llr(self.readout(evidence.plain).chunk(2)[h.shape[2] <= FEW_USERS])
         llr = llr + 0 * sum(x.sum() for x in self._learned())  # few users leave some unused
         return llr.reshape(*y.shape[:2], *llr.shape[2:])
 
@@ -124,7 +125,7 @@ class ApsmGuided(Unfolded):
         if shared.b.shape[-1] <= FEW_USERS * shared.axes and not always:
             return lmmse, lmmse, lmmse
         start = Start.of(Metric.loaded(shared, constellation, shared.uniform_load), constellation)
-        traits, table = start.traits(shared, constellation), self._table(shared.b)
+        traits, table = start.traits(shared, constellation), with_unit_shares(self.table(shared.b))
         load = learned_load(shared, constellation, traits, self.loads(shared.b))
         metric, state = Metric.loaded(shared, constellation, load), State(start.r, start.v)
         r = v = torch.zeros_like(start.r)
@@ -143,11 +144,10 @@ class ApsmGuided(Unfolded):
 
     @torch.no_grad()
     def diagnostics(self, y: Tensor, h: Tensor, noise_var: Tensor, s: Tensor) -> dict[str, float]:
-        ahead = self.gaussians(self._problem_of(y, h, noise_var))[1]
+        loss, ahead = searched(Batch(y, h, noise_var, s), self)
         paths = k_best(ahead, self.constellation, self._paths(h.shape[2])).paths
         sent = self.constellation.to_real(s).flatten(0, 1)[:, None, None]
         kept = ((paths - sent).abs() < self.constellation.margin).all(-1).any(-1)
-        loss = survival(None, Batch(y, h, noise_var, s), self)
         return {"true_paths_lost": 1 - float(kept.float().mean()), "survival_loss": float(loss)}
 
     def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
@@ -163,11 +163,8 @@ class ApsmGuided(Unfolded):
     def _paths(self, users: int) -> int:
         return self.paths if users > FEW_USERS else self.paths_of_few
 
-    def _table(self, like: Tensor) -> Tensor:
-        table = self.table(like)
-        return torch.cat([table[:, :-1], table[:, -1:] / table[:, -1].sum()], 1)
-
     def _layer_values(self, like: Tensor) -> Values:
-        table = torch.nn.functional.pad(self._table(like), (0, 1))  # all are of the first stage
+        table = with_unit_shares(self.table(like))
+        table = torch.nn.functional.pad(table, (0, 1))  # all are of the first stage
         weights = torch.cat([getattr(self, name)(like) for name in self.array_names])
         return Values(table.detach(), weights.detach())

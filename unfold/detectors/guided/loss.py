@@ -24,6 +24,11 @@ def survival(output: Any, batch: Any, detector: "ApsmGuided") -> Tensor:
     At each depth, g is the true path's partial cost less that of the last survivor, in nats. The
     search has no gradient, so both costs are worked out again.
     """
+    return searched(batch, detector)[0]
+
+
+def searched(batch: Any, detector: "ApsmGuided") -> tuple[Tensor, Linear]:
+    """Return that loss, and the look-ahead that the layers chose."""
     constellation, y, h = detector.constellation, batch.y.cdouble(), batch.h.cdouble()
     shared = Problem.of(y, h, batch.noise_var.double(), constellation)
     _, ahead, layers = detector.gaussians(shared, always=True)
@@ -34,8 +39,7 @@ def survival(output: Any, batch: Any, detector: "ApsmGuided") -> Tensor:
     greatest = (2 * g).masked_fill(found.gaps[:, 0].isinf(), -1e4).logsumexp(-1) / 2
     llr, bits = constellation.llr(layers.logits(constellation)), constellation.to_bits(batch.s)
     entropy = softplus(torch.where(bits.view_as(llr), -llr, llr)).mean() / math.log(2)
-    unused: Tensor = 0 * detector.readout(entropy).sum()  # DDP waits for every gradient
-    return (softplus(greatest).log1p().mean() + LAYERS_WEIGHT * entropy + unused).float()
+    return (softplus(greatest).log1p().mean() + LAYERS_WEIGHT * entropy).float(), ahead
 
 
 def partial_costs(ahead: Linear, order: Tensor, paths: Tensor) -> Tensor:

@@ -27,6 +27,11 @@ from unfold.system.whitening import readable
 FIRST_LOADS = [[1.2, 0, -1, 0, 0, 0, 0], [1.9, 0, -1, 0, 0, 0, 0]]
 
 
+def with_unit_shares(table: Tensor) -> Tensor:
+    """Return the layers' values, with the last column, `share`, scaled to a sum of one."""
+    return torch.cat([table[:, :-1], table[:, -1:] / table[:, -1].sum()], 1)
+
+
 class ApsmSoft(Unfolded):
     """Superiorized APSM layers whose perturbation points to the posterior mean (`layer.py`).
 
@@ -150,12 +155,8 @@ class ApsmSoft(Unfolded):
 
     def _layer_values(self, like: Tensor) -> Values:
         stage = torch.arange(self.layers, device=like.device)[:, None] >= self.switch
-        table = torch.cat([self._table(like), stage], 1)
+        table = torch.cat([with_unit_shares(self.table(like)), stage], 1)
         return Values(table.detach(), torch.cat([self.loads(like), self.readout(like)]).detach())
-
-    def _table(self, like: Tensor) -> Tensor:
-        table = self.table(like)
-        return torch.cat([table[:, :-1], table[:, -1:] / table[:, -1].sum()], 1)
 
     def _start(
         self, problem: Problem, prior: Tensor | None = None
@@ -179,7 +180,8 @@ class ApsmSoft(Unfolded):
         """Yield each layer's state, and a function that reads out the layers so far."""
         start, traits, metric = self._start(problem, prior)
         state, loads = State(start.r, start.v), self.loads(problem.b).view(-1, 1 + TRAITS)
-        total, table = problem.spoilt(torch.zeros_like(start.r)), self._table(problem.b)
+        total = problem.spoilt(torch.zeros_like(start.r))
+        table = with_unit_shares(self.table(problem.b))
         shares, network = table[:, -1].cumsum(0), self.readout(problem.b)
 
         def read(metric: Metric, state: State, total: Tensor, share: Tensor) -> Belief:

@@ -39,7 +39,7 @@ template <class T> struct Guided {
         own(ahead, arena),
         tree(system, at_least(job.settings.tree.paths, job.settings.tree.paths_of_few), arena),
         prior(system, arena),
-        readout(in.linear, prior, job.prior, tree, guide.loads + GUIDED_WEIGHTS - LIST_WEIGHTS, arena),
+        readout(in.linear, prior, job.prior, tree, guide.loads + GUIDED_WEIGHTS - (few ? 1 : 2) * LIST_WEIGHTS, arena),
         precision(system.vector(arena)),
         natural_mean(system.vector(arena)),
         layers_evidence(system.vector(arena)),
