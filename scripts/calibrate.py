@@ -127,7 +127,7 @@ def list_readout() -> list[float]:
             own.append((system._replace(snr_db=snr_db), source.open("val")))
     kinds = (list_network.few_users, list_network.any_system, list_network.any_system)
     draws = list_network.observed(unfold.detector("kbest"), own, kinds, 4000, seed=0)
-    return list_network.fitted(draws, starting_network(), 12000)
+    return list_network.fitted(draws, starting_network(), 20000)
 
 
 def network_for(name: str) -> list[float]:

@@ -24,3 +24,7 @@ training:
     - {data: iid, with: {antennas: 8, users: 16, power_spread_db: 40}, modulation: 16qam, snr_db: [10, 40]}
     - {data: kronecker, with: {antennas: 24, users: 16, antenna_correlation: 0.97, estimation_error_db: -10}, modulation: qpsk, snr_db: [0, 20]}
     - {data: scattered, with: {antennas: 8, users: 12, power_spread_db: 30}, modulation: 64qam, snr_db: [10, 45]}
+    - {data: scattered, with: {antennas: 16, similar_share: 0.1, most_spread_db: 6}, modulation: qpsk, snr_db: [5, 16]}
+    - {data: scattered, with: {antennas: 48, users: 12, estimation_error_db: -10}, modulation: qpsk, snr_db: [0, 25]}
+    - {data: scattered, with: {antennas: 32, estimation_error_db: -25}, modulation: bpsk, snr_db: [10, 35]}
+    - {data: kronecker, with: {antennas: 32, users: 8, user_correlation: 0.9995}, modulation: 64qam, snr_db: [20, 50]}

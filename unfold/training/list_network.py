@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -24,11 +25,11 @@ from unfold.training.data import MimoData, System
 from unfold.training.llr_network import CHUNK, spanning
 
 BITS, VECTORS = 2000, 2  # each draw gives this many bits, of one system at one SNR
-DRAWS_A_STEP, BITS_A_STEP = 32, 250
+DRAWS_A_STEP, BITS_A_STEP = 48, 125
 PATHS = (1, 2, 4, 4, 8, 8, 16, 16, 16, 16, 32, 32, 64, 64, 128)
-SHORTFALL_WEIGHT = 3  # of what a draw loses against its rival
 ENOUGH_DRAWS = 4000  # to fit a network from the start
-REDRAWS = 8  # so many times, the draws that fall short become likelier
+REDRAWS, SHORTFALL = 8, 0.008  # so many times, the draws that fall so far short become likelier
+TURNS = 4  # the first of so many draws is of a usual system, and counts twice
 
 
 def any_source(rng: np.random.Generator) -> Source:
@@ -85,16 +86,16 @@ def any_crowded(rng: np.random.Generator) -> System:
     return next(x for x in map(any_system, repeat(rng)) if not _has_few_users(x))
 
 
-def misleading(rng: np.random.Generator) -> System:
-    """Return a crowded system whose weakest directions are few, or only the estimate's error."""
-    users = int(rng.choice([6, 8, 12, 16, 16, 24, 32]))
-    error_db = [None, -25, -10][rng.integers(3)]
-    antennas = users * int(rng.choice([1, 1, 2] if error_db is None else [1, 2, 4, 8]))
+def misleading(rng: np.random.Generator, sizes: Sequence[int]) -> System:
+    """Return a system whose weakest directions are missing, or only the estimate's error."""
+    users, error_db = int(rng.choice(sizes)), [None, -25, -10][rng.integers(3)]
+    load = rng.choice([0.25, 1, 1, 1, 2] if error_db is None else [1, 2, 4, 8])
+    antennas = math.ceil(min(users * load, 256))
     shared: dict[str, Any] = {"antennas": antennas, "users": users, "estimation_error_db": error_db}
     source = [
         Scattered(**shared),
         Scattered(**shared, similar_share=0, most_spread_db=6),
-        Rayleigh(**shared, user_correlation=1 - 10 ** rng.uniform(-4, -1)),
+        Rayleigh(**shared, user_correlation=1 - 10 ** rng.uniform(-4, 0)),
     ][rng.integers(3)]
     system = spanning(source, Constellation(rng.choice([*BITS_PER_SYMBOL, "qpsk"])))
     return system._replace(snr_db=(system.snr_db[0], system.snr_db[0] + rng.choice([20, 45])))
@@ -111,10 +112,12 @@ def readout_for(detector: Any, data: MimoData) -> list[float]:
     count, rival, weights = math.ceil(soft.channels / CHUNK), load("soft"), []
     for few, start in enumerate(detector.readout(torch.empty(0)).detach().chunk(2)):
         own = [(x, data.channels(x.source, "train")) for x in systems if _has_few_users(x) == few]
-        kinds = (few_users, any_few) if few else (any_crowded, any_crowded, misleading)
+        usual = any_few if few else any_crowded
+        sizes = (2, 3, 4) if few else (6, 8, 12, 16, 16, 16, 24, 32, 64)
+        kinds = (few_users if few else usual, usual, partial(misleading, sizes=sizes))
         if count >= ENOUGH_DRAWS:
-            draws = observed(detector, own, kinds, count // 2 if few else count, data.seed, rival)
-            weights += fitted(draws, starting_network(), 4 * len(draws))
+            draws = observed(detector, own, kinds, count, data.seed, rival)
+            weights += fitted(draws, starting_network(), 5 * count)
         elif own:
             draws = observed(detector, own, kinds, count, data.seed, rival)
             weights += fitted(draws, start, 3 * count, min(0.01, 5e-6 * count))
@@ -135,15 +138,15 @@ def observed(
     """Return `[count, BITS, …]`: the sign sent, the LLR to beat, and the evidence.
 
     That LLR is LMMSE's, or for a wide search the `rival`'s where that is better. The draws take
-    turns: one of the `own` systems, if there are any, and then one of each of the `kinds`.
+    turns: an `own` system, and then each of three `kinds`. With no own ones, the first stands in.
     """
     rng, draws = np.random.default_rng([seed, 5]), []
     for number in tqdm(range(count), desc="readout", unit="batch", disable=count < 3):
-        lap, turn = divmod(number, len(kinds) + bool(own))
+        lap, turn = divmod(number, TURNS)
         if own and not turn:
             system, channels = own[lap % len(own)]
         else:
-            system = kinds[turn - bool(own)](rng)
+            system = kinds[max(turn - 1, 0)](rng)
             channels = system.source.open("train")
         source, constellation, snr_db = system
         matrices = channels.sample(
@@ -167,7 +170,7 @@ def observed(
 
 
 @torch.enable_grad()
-def fitted(draws: Tensor, start: Tensor, steps: int, lr: float = 0.01) -> list[float]:
+def fitted(draws: Tensor, start: Tensor, steps: int, lr: float = 0.02) -> list[float]:
     """Return the network with the most information that nowhere has much less than its rival."""
     generator, sample = torch.Generator().manual_seed(0), draws[:, :50, 3 + SOURCES :].flatten(0, 1)
     mean, spread = sample.mean(0), sample.std(0).clamp_min(0.1)
@@ -182,15 +185,16 @@ def fitted(draws: Tensor, start: Tensor, steps: int, lr: float = 0.01) -> list[f
         return start.float() + torch.cat([moved, change[-SOURCES:]])
 
     optimizer, odds = torch.optim.Adam([change], betas=(0.9, 0.99)), torch.ones(len(draws))
+    odds[::TURNS] = 2
     for step in range(steps):
         if step and step % math.ceil(steps / REDRAWS) == 0:
             weights = network().detach()
-            odds += 3 * (torch.cat([_shortfalls(x, weights) for x in draws.split(50)]) > 0.006)
+            odds += 2 * (torch.cat([_shortfalls(x, weights) for x in draws.split(50)]) > SHORTFALL)
         first = step * BITS_A_STEP % BITS
         drawn = odds.multinomial(DRAWS_A_STEP, replacement=True, generator=generator)
         short = _shortfalls(draws[drawn, first : first + BITS_A_STEP], network())
         optimizer.zero_grad()
-        (short + SHORTFALL_WEIGHT * (short - 0.01).relu()).mean().backward()
+        short.mean().backward()
         torch.nn.utils.clip_grad_norm_([change], 0.1)
         optimizer.param_groups[0]["lr"] = lr * min(1, (step + 1) / 50) * (1 - step / steps)
         optimizer.step()
