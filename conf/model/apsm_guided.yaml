@@ -4,7 +4,7 @@ model:
   _target_: unfold.detectors.guided.detector.ApsmGuided
   layers: 6
   paths: 16 # of the search; unfold.load and guided@n choose another number
-  paths_of_few: 32 # with up to four users, where the layers are skipped
+  paths_of_few: 32 # with three or four users; up to four, the layers are skipped
   backend: auto # training always uses torch; this is for validation and the closing table
 
   # apsm_soft.yaml describes these.

@@ -117,8 +117,10 @@ def detect(
         return out
     llr = _output(y, h, noise_var, bits) if bits else None
     more = {"table": table, "network": network, "prior": prior, "user_bits": user_bits}
-    x = run(fields, y, h, noise_var, llr=llr, **more)
-    return x if llr is None else llr
+    if llr is None:
+        return run(fields, y, h, noise_var, **more)
+    run(fields, y, h, noise_var, x=None, llr=llr, **more)
+    return llr
 
 
 def _output(y: Tensor, h: Tensor, noise_var: Tensor, bits: int) -> Tensor:

@@ -1,5 +1,6 @@
 // The entry point. setup.py and the Makefile compile this file once for each instruction set, with
 // another ENTRY, and link the results into one library.
+#include "elements/worker.h"
 #include "kernels/apsm/backward.h"
 #include "kernels/apsm/detector.h"
 #include "kernels/apsm/soft/detector.h"
@@ -19,6 +20,7 @@ extern "C" int64_t unfold_avx2(const Job *job);
 namespace {
 
 template <class T> Index run(const Job &job) {
+  if (has_element_lanes(job)) return run_elements<T, ArrayFeed<T>>(job);
   switch (job.kernel) {
     case SEARCH: return run_tasks<Search<T>>(job);
     case STOP: return run_tasks<InverseFreeSearch<T>>(job);
@@ -73,7 +75,7 @@ template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &
 // Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
 // than with AVX2. Doubles are rare, and leaving them to AVX2 shortens the build.
 [[maybe_unused]] bool suits_avx2(const Job &job) {
-  const bool by_vector = job.kernel == APSM || job.kernel == EP;
+  const bool by_vector = job.kernel == APSM || job.kernel == EP || has_element_lanes(job);
   return job.is_double || (!by_vector && job.users <= 4);
 }
 

@@ -35,7 +35,7 @@ struct SearchSettings {
 // K-best, and the guided search.
 struct TreeSettings {
   int64_t paths;
-  int64_t paths_of_few;  // the guided search's, for few users
+  int64_t paths_of_few;  // the guided search's, for three or four users
 };
 
 struct SphereSettings {
@@ -78,11 +78,12 @@ struct Job {
   // The outputs. All are optional.
   void *x;          // [channels, vectors, users], complex
   void *llr;        // [channels, vectors, users, bits]
+  void *sinr;       // [channels, vectors, users]: after LMMSE, from that kernel and those of elements/
   void *logits;     // [channels, vectors, axes, users, levels]
   void *trace;      // [layers, channels, vectors, users], complex; a search writes the layers that it runs
   int32_t *counts;  // [channels, vectors, 2]: layers and restarts, or one for a spent budget
 
-  // The means.
+  // What the call may use.
   int64_t threads;
   void *workspace;  // optional memory for one thread, so that the call allocates none
   int64_t workspace_bytes;
@@ -90,5 +91,6 @@ struct Job {
   int64_t record_pitch;
   int64_t stamp;          // marks the parts of a record that hold these channels
   int64_t *record_bytes;  // optional: raised to the size that a record needs
-  struct Watch *watch;    // set by the entry point
+  struct Watch *watch;    // set by the entry point, unless the caller wants to read it
+  struct Call *call;      // optional: a slot, which stands in for the arrays above; see slot/lanes.h
 };

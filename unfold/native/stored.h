@@ -90,6 +90,7 @@ inline Job job_of(const unfold_schedule &s, int antennas, int users) {
 inline int64_t workspace_bytes(int64_t (*run)(const Job *), Job job) {
   job.channels = 1;
   job.vectors = 1;
+  job.x = &job;
   job.llr = &job;
   job.workspace = &job;
   job.workspace_bytes = 0;
@@ -149,7 +150,8 @@ inline bool read_job(const unsigned char *bytes, size_t size, int antennas, int 
   s.table = reinterpret_cast<const float *>(bytes + arrays);
   s.network = s.table + head[3];
   if (!is_sound(s) || (has_paths(s.kernel) && !within(paths, 1, 65536))) return false;
-  if (s.kernel == GUIDED ? !within(paths_of_few, 1, 65536) : paths_of_few) return false;
+  if (s.kernel == GUIDED ? paths > MOST_PATHS || !within(paths_of_few, 1, MOST_PATHS) : paths_of_few)
+    return false;
   job = job_of(s, antennas, users);
   if (has_paths(s.kernel)) job.settings.tree = {paths, paths_of_few};
   if (!job.network_size) job.network = nullptr;

@@ -29,6 +29,8 @@ enum SoftColumn {
   SOFT_COLUMNS
 };
 
+constexpr float MOST_VARIANCE = 1e12;  // that of an absent user
+
 // Its weights: those of the loads of two stages, and then a network that is laid out like the one above.
 constexpr int64_t SOFT_TRAITS = 6;
 constexpr int64_t SOFT_FEATURES = SOFT_TRAITS + 9;
@@ -53,3 +55,5 @@ constexpr int64_t GUIDE_OUTPUTS = 4;
 constexpr int64_t GUIDED_WEIGHTS =
     1 + SOFT_TRAITS + GUIDE_HIDDEN * (GUIDE_FEATURES + 1 + GUIDE_OUTPUTS) + GUIDE_OUTPUTS + 2 * LIST_WEIGHTS;
 constexpr int64_t FEW_USERS = 4;  // up to so many, it skips its layers
+constexpr int64_t MOST_PATHS = 1024;
+constexpr double LEAST_PRIOR_VARIANCE = 1e-3;  // in margins, of the Gaussian that it makes of a prior

@@ -36,8 +36,8 @@ class ApsmGuided(Unfolded):
     K-best ranks a partial path as if the undecided entries were Gaussian with zero mean. Here the
     layers and the network `guide` give each entry a Gaussian of its own (`look_ahead.py`), and are
     trained to keep the true path alive (`loss.py`). A network gives the LLRs. With up to four
-    users the layers are skipped, and the search has `paths_of_few` paths and a network of its own.
-    `readout` has both networks, that for more users first.
+    users the layers are skipped, and another network serves; `readout` has both, that one last.
+    With three or four users the search has `paths_of_few` paths.
 
     The LLRs are exactly extrinsic, because the search does not see the prior. The prior weighs the
     paths afterwards, and sharpens the look-ahead with which each entry's interference is cancelled.
@@ -161,7 +161,7 @@ class ApsmGuided(Unfolded):
         return Linear.of(problem, (load, natural_mean * problem.noise / margin))
 
     def _paths(self, users: int) -> int:
-        return self.paths if users > FEW_USERS else self.paths_of_few
+        return self.paths_of_few if 2 < users <= FEW_USERS else self.paths
 
     def _layer_values(self, like: Tensor) -> Values:
         table = with_unit_shares(self.table(like))

@@ -1,9 +1,10 @@
 // From the survivors of a tree search to calibrated LLRs, as in llr/list_readout.py.
 #pragma once
-#include "simd/network.h"
+#include <initializer_list>
+
+#include "llr/list_network.h"
 #include "system/products.h"
 #include "system/tree.h"
-#include "weights.h"
 
 namespace {
 
@@ -15,15 +16,14 @@ template <class T> struct Likelihood {
 template <class T> struct ListReadout {
   using V = Lanes<T>;
   static constexpr Index W = WIDTH<T>;
-  static constexpr T FLAT = 3;   // the temperature of the second vote
-  static constexpr T SCALE = 8;  // an LLR L enters as L / (|L| + SCALE)
+  using Net = ListNetwork<T>;
 
   const System<T> &system;
   const Linear<T> &linear;
   const Prior<T> &prior;
   const bool has_prior;
   const Tree<T> &tree;
-  const Network<T, LIST_FEATURES, LIST_HIDDEN, LIST_SOURCES> network;
+  const Net network;
   V *q;                  // Gs - b of each path
   V *charged;            // the prior's logit of each path's levels
   V *unaided, *score;    // a number for each path: its logit without the prior, and with it
@@ -37,13 +37,13 @@ template <class T> struct ListReadout {
         prior(prior),
         has_prior(has_prior),
         tree(tree),
-        network{weights},
-        q(system.vector(arena, tree.room * W)),
-        charged(system.vector(arena, tree.room * W)),
-        unaided(arena.take<V>(tree.room)),
-        score(arena.take<V>(tree.room)),
-        sharp(arena.take<V>(tree.room)),
-        flat(arena.take<V>(tree.room)),
+        network(weights, arena),
+        q(system.vector(arena, tree.width * W)),
+        charged(system.vector(arena, tree.width * W)),
+        unaided(arena.take<V>(tree.width)),
+        score(arena.take<V>(tree.width)),
+        sharp(arena.take<V>(tree.width)),
+        flat(arena.take<V>(tree.width)),
         evidence(system.vector(arena)),
         result(system.vector(arena, system.alphabet.bits)) {}
 
@@ -67,12 +67,8 @@ template <class T> struct ListReadout {
   }
 
  private:
-  static INLINE V squashed(V llr) { return llr / (magnitude(llr) + SCALE); }
-  static INLINE V ratio(V x, T knee) { return x / (x + knee); }
   INLINE V where_live(Index r, V x) const { return system.live[r] > 0 ? x : V{}; }
-  INLINE V snr(V precision) const {
-    return ratio(precision * (system.alphabet.margin * system.alphabet.margin / system.noise), 4);
-  }
+  INLINE V over_nu() const { return splat(system.alphabet.margin * system.alphabet.margin / system.noise); }
 
   template <Index USERS> void score_paths(const Received<T> &received) {
     const Index regs = USERS ? registers<T>(USERS) : system.regs;
@@ -126,42 +122,26 @@ template <class T> struct ListReadout {
 
   // Weighs the paths, and writes what the vector as a whole gives each hidden unit.
   void describe_vector(const Received<T> &received, V *hidden) {
-    const V concentration = softmax(unaided, 1, sharp);
+    typename Net::OfVector sums = {};
+    sums.concentration = softmax(unaided, 1, sharp);
     if (has_prior) softmax(score, 1, sharp);
-    softmax(score, FLAT, flat);
+    softmax(score, Net::FLAT, flat);
+    sums.excess = splat(linear.metric(received, tree.paths, q));
+    sums.last_gap = splat(tree.last_gap);
 
     // Add up over the entries.
-    V dropped = {};
-    V dropped_flat = {};
-    V log_pivots = {};
-    V snrs = {};
-    V informed = {};
     for (Index r = 0; r < system.regs; r++) {
       const V gap = tree.gaps[r];
-      dropped += where_live(r, exponential(-gap));
-      dropped_flat += where_live(r, exponential(-gap / FLAT));
-      log_pivots += where_live(r, logarithm(at_least(tree.weights[r], splat(Real<T>::tiny))));
-      snrs += where_live(r, snr(linear.precision[r]));
+      sums.dropped += where_live(r, exponential(-gap));
+      sums.dropped_flat += where_live(r, exponential(-gap / Net::FLAT));
+      sums.log_pivots += where_live(r, logarithm(at_least(tree.weights[r], splat(Real<T>::tiny))));
+      sums.snrs += where_live(r, Net::snr(linear.precision[r], over_nu()));
       for (Index bit = 0; has_prior && bit < system.alphabet.bits; bit++)
-        informed += ratio(magnitude(prior.llr[bit * system.regs + r]), 4);
+        sums.informed += Net::informed(prior.llr[bit * system.regs + r]);
     }
-
-    const T size = system.dimension;
-    const T margin = system.alphabet.margin;
-    const V inputs[] = {
-        ratio(splat(at_least(linear.metric(received, tree.paths, q), T(0))), size / 2),
-        ratio(sum_of(dropped), 1),
-        ratio(sum_of(dropped_flat), 1),
-        concentration,
-        ratio(splat(tree.last_gap), 8),
-        ratio(system.noise / (exponential(sum_of(log_pivots) / size) * (margin * margin)), T(0.3)),
-        sum_of(snrs) / size,
-        sum_of(informed) / T(system.grid.bits),
-        splat(8 / (8 + size)),
-        splat(T(1 / sqrt(tree.k))),
-    };
-    network.begin(hidden);
-    network.add(LIST_OF_BIT + LIST_OF_ENTRY, inputs, hidden, hidden);
+    for (V *sum : {&sums.dropped, &sums.dropped_flat, &sums.log_pivots, &sums.snrs, &sums.informed})
+      *sum = sum_of(*sum);
+    network.describe_vector(sums, 1 / over_nu(), system.dimension, system.grid.bits, tree.k, hidden);
   }
 
   // For register r, writes each level's max-log logit among the paths and their neighbours.
@@ -206,7 +186,7 @@ template <class T> struct ListReadout {
       });
     }
     mean_signs<LEVELS>(r, sharp_mass, 1, sharp_signs);
-    mean_signs<LEVELS>(r, flat_mass, FLAT, flat_signs);
+    mean_signs<LEVELS>(r, flat_mass, Net::FLAT, flat_signs);
   }
 
   // From the masses of the levels, without each bit's own prior.
@@ -215,8 +195,7 @@ template <class T> struct ListReadout {
       V with[2] = {};
       UNROLLED for (Index l = 0; l < LEVELS; l++)
         with[bit_of<LEVELS>(l, bit)] += mass[l];
-      if (has_prior) with[0] *= exponential(prior.llr[bit * system.regs + r] / temperature);
-      signs[bit] = (with[1] - with[0]) / (with[1] + with[0]);
+      signs[bit] = Net::mean_sign(with, has_prior ? prior.llr + bit * system.regs + r : nullptr, temperature);
     }
   }
 
@@ -249,46 +228,31 @@ template <class T> struct ListReadout {
     }
     vote<LEVELS>(r, told.sharp, told.flat);
 
-    // Ask each Gaussian that is not LMMSE again.
-    for (Index n = 0; n < 3; n++) {
-      if (n == 0 || gaussians[n].evidence != gaussians[0].evidence)
-        demap<LEVELS>(r, gaussians[n], told.gaussian[n]);
-      else memcpy(told.gaussian[n], told.gaussian[0], BITS_OF<LEVELS> * sizeof(V));
-    }
-    weigh(r, told, gaussians[1].precision[r], of_vector);
+    // Ask the Gaussians. Plain K-best has only LMMSE.
+    const bool guided = gaussians[1].evidence != gaussians[0].evidence;
+    for (Index n = 0; n < (guided ? 3 : 1); n++) demap<LEVELS>(r, gaussians[n], told.gaussian[n]);
+    weigh(r, told, guided, gaussians[1].precision[r], of_vector);
   }
 
-  NOT_INLINE void weigh(Index r, const Opinions &told, V precision_ahead, const V *of_vector) {
+  NOT_INLINE void weigh(Index r, const Opinions &told, bool guided, V precision_ahead, const V *of_vector) {
     // Add what the channel does to each entry.
-    const T margin = system.alphabet.margin;
-    const V strength = system.diagonal[r] + system.noise / 100;
-    const V lost = at_least(system.diagonal[r] - linear.precision[r], V{}) / strength;
-    const V alone = root(system.diagonal[r] * (margin * margin / system.noise) + 1);
-    const V inputs[] = {lost,
-                        snr(linear.precision[r]),
-                        snr(precision_ahead),
-                        precision_ahead / strength,
-                        2 / system.grid.levels[r],
-                        ratio(alone, 8)};
+    const typename Net::OfEntry entry = {system.diagonal[r], linear.precision[r], precision_ahead,
+                                         system.grid.levels[r]};
     V of_entry[LIST_HIDDEN];
-    network.add(LIST_OF_BIT, inputs, of_vector, of_entry);
+    const V trust = network.describe_entry(entry, splat(system.noise), over_nu(), of_vector, of_entry);
 
-    // Finish the network for each bit. A user that meets no interference keeps the exact LMMSE LLR.
-    const V trust = at_most(100 * lost, splat(T(1)));
+    // Finish the network for each bit.
+    const auto before = [&](Index unit) ALWAYS_INLINE { return of_entry[unit]; };
 #pragma GCC unroll 1
     for (Index bit = 0; bit < system.alphabet.bits; bit++) {
-      const V own = squashed(told.listed[bit]);
-      const V plain = squashed(told.gaussian[0][bit]);
-      const V refined = squashed(told.gaussian[1][bit]);
-      const V layers = squashed(told.gaussian[2][bit]);
-      const V voted = told.flat[bit];
-      const V of_bit[] = {magnitude(own),        magnitude(plain), magnitude(refined), magnitude(voted),
-                          refined * layers,      own * plain,      own * refined,      own * layers,
-                          own * told.sharp[bit], own * voted};
-      V w[LIST_SOURCES];
-      network.finish(0, of_bit, of_entry, w);
-      const V mixed = w[0] * own + w[1] * plain + w[2] * refined + w[3] * layers + w[4] * voted;
-      result[bit * system.regs + r] = (1 - trust) * told.gaussian[0][bit] + trust * SCALE * mixed;
+      const typename Net::template OfBit<V> of_bit = {told.listed[bit],
+                                                      told.gaussian[0][bit],
+                                                      told.gaussian[guided ? 1 : 0][bit],
+                                                      told.gaussian[guided ? 2 : 0][bit],
+                                                      told.sharp[bit],
+                                                      told.flat[bit]};
+      result[bit * system.regs + r] =
+          guided ? network.llr(of_bit, before, trust) : network.folded_llr(of_bit, before, trust);
     }
   }
 };

@@ -4,6 +4,8 @@
 #include <stdint.h>
 #include <time.h>
 
+constexpr int64_t WATCHED = 4096;
+
 struct Watch {
   // Called now and then, in the thread that made the call. It returns whether to give up.
   bool (*poll)(Watch *watch);
@@ -12,8 +14,8 @@ struct Watch {
   bool given_up;
   bool idle;  // a channel has a column of zeros
 
-  // Channel n needs double precision only if bit n is set, modulo the number of bits.
-  uint64_t strained[64];
+  // Channel n needs double precision only if bit n is set, modulo WATCHED.
+  uint64_t strained[WATCHED / 64];
 };
 
 namespace {
@@ -44,11 +46,11 @@ inline void mark_idle(Watch *watch) { __atomic_store_n(&watch->idle, true, __ATO
 inline bool any_idle(const Watch *watch) { return __atomic_load_n(&watch->idle, __ATOMIC_RELAXED); }
 
 inline void mark_strained(Watch *watch, int64_t channel) {
-  __atomic_fetch_or(watch->strained + channel / 64 % 64, uint64_t(1) << channel % 64, __ATOMIC_RELAXED);
+  __atomic_fetch_or(watch->strained + channel % WATCHED / 64, uint64_t(1) << channel % 64, __ATOMIC_RELAXED);
 }
 
 inline bool may_be_strained(const Watch *watch, int64_t channel) {
-  return __atomic_load_n(watch->strained + channel / 64 % 64, __ATOMIC_RELAXED) >> channel % 64 & 1;
+  return __atomic_load_n(watch->strained + channel % WATCHED / 64, __ATOMIC_RELAXED) >> channel % 64 & 1;
 }
 
 inline bool any_strained(const Watch *watch) {

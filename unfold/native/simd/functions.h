@@ -40,8 +40,7 @@ INLINE Floats exponential(Floats x) {
   const Floats r = x - (shifted - rounder) * 0.693147181f;
   const Floats series =
       1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r * (1 / 720.f))))));
-  typedef uint32_t Bits __attribute__((vector_size(VECTOR_BYTES)));
-  return series * (Floats)(((Bits)shifted + 127) << 23);
+  return series * (Floats)(((Unsigned<float>)shifted + 127) << 23);
 }
 
 // For x > 0: x = m 2^e with m near one, and log m = 2 atanh((m - 1) / (m + 1)).
@@ -53,6 +52,14 @@ INLINE Floats logarithm(Floats x) {
   const Floats u = t * t;
   return __builtin_convertvector(e, Floats) * 0.693147181f +
          t * (2 + u * (2 / 3.f + u * (2 / 5.f + u * (2 / 7.f))));
+}
+
+// Returns log((1 + a) / (1 + b)), for a and b from zero to one. That ratio is near enough to one already.
+INLINE Doubles log_of_sums(Doubles a, Doubles b) { return logarithm((1 + a) / (1 + b)); }
+INLINE Floats log_of_sums(Floats a, Floats b) {
+  const Floats t = (a - b) / (2 + a + b);
+  const Floats u = t * t;
+  return t * (2 + u * (2 / 3.f + u * (2 / 5.f + u * (2 / 7.f + u * (2 / 9.f + u * (2 / 11.f))))));
 }
 
 }  // namespace

@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include <type_traits>
+#include <utility>
 
 #ifndef VECTOR_BYTES
 #if defined(__AVX512F__)
@@ -48,6 +49,7 @@ template <class T> struct Real;
 template <> struct Real<float> {
   typedef float Lanes __attribute__((vector_size(VECTOR_BYTES)));
   typedef int32_t Whole __attribute__((vector_size(VECTOR_BYTES)));
+  typedef uint32_t Unsigned __attribute__((vector_size(VECTOR_BYTES)));
   static constexpr float eps = __FLT_EPSILON__;
   static constexpr float tiny = __FLT_MIN__;
   static constexpr float huge = __FLT_MAX__;
@@ -55,12 +57,14 @@ template <> struct Real<float> {
 template <> struct Real<double> {
   typedef double Lanes __attribute__((vector_size(VECTOR_BYTES)));
   typedef int64_t Whole __attribute__((vector_size(VECTOR_BYTES)));
+  typedef uint64_t Unsigned __attribute__((vector_size(VECTOR_BYTES)));
   static constexpr double eps = __DBL_EPSILON__;
   static constexpr double tiny = __DBL_MIN__;
   static constexpr double huge = __DBL_MAX__;
 };
 template <class T> using Lanes = typename Real<T>::Lanes;
 template <class T> using Whole = typename Real<T>::Whole;
+template <class T> using Unsigned = typename Real<T>::Unsigned;
 template <class T> constexpr Index WIDTH = VECTOR_BYTES / sizeof(T);
 
 template <class V> using Element = std::decay_t<decltype(V{}[0])>;
@@ -85,7 +89,8 @@ template <class T> INLINE Lanes<T> splat_pair(const T *pair) {
     return (Lanes<T>)(Whole<double>{} + both);
   } else {
     Lanes<T> x = {};
-    UNROLLED for (Index l = 0; l < WIDTH<T>; l++) x[l] = pair[l & 1];
+    UNROLLED for (Index l = 0; l < WIDTH<T>; l++)
+      x[l] = pair[l & 1];
     return x;
   }
 }
@@ -139,7 +144,8 @@ template <class V> INLINE V in_register(V x) {
 // Lane l takes the value of lane l ^ STEP.
 template <Index STEP, class V> INLINE V exchanged(V x) {
   decltype(x < x) from = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) from[l] = l ^ STEP;
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
+    from[l] = l ^ STEP;
 #ifdef __clang__
   V out = {};
 #pragma unroll
@@ -165,27 +171,41 @@ template <class V> INLINE V most_of(V x) {
   return across(x, [](V a, V b) { return at_least(a, b); });
 }
 
+// Tells whether a comparison holds in any lane.
+template <class Mask> INLINE bool any_of(Mask holds) {
+#if VECTOR_BYTES == 32 && defined(__AVX2__)
+  return __builtin_ia32_movmskps256(Lanes<float>(holds));
+#else
+  return across(holds, [](Mask a, Mask b) { return a | b; })[0];
+#endif
+}
+
 template <class T> INLINE Lanes<T> lane_numbers() {
   Lanes<T> out = {};
-  UNROLLED for (Index l = 0; l < WIDTH<T>; l++) out[l] = l;
+  UNROLLED for (Index l = 0; l < WIDTH<T>; l++)
+    out[l] = l;
   return out;
 }
 
 // Multiplies (re, im) pairs by i.
 template <class V> INLINE V turned(V x) {
   V sign = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? 1 : -1;
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
+    sign[l] = l & 1 ? 1 : -1;
   return sign * exchanged<1>(x);
 }
 
 // Turns each pair (a, b) into (a + b, a - b).
 template <class V> INLINE V sum_and_difference(V x) {
   V sign = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? -1 : 1;
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
+    sign[l] = l & 1 ? -1 : 1;
   return sign * x + exchanged<1>(x);
 }
 
-constexpr Index round_up(Index n, Index unit) { return (n + unit - 1) / unit * unit; }
+// How many units cover n.
+constexpr Index parts(Index n, Index unit) { return (n + unit - 1) / unit; }
+constexpr Index round_up(Index n, Index unit) { return parts(n, unit) * unit; }
 
 // The bits that an index below `size`, which is at least two, can have.
 INLINE int32_t index_mask(Index size) { return (2 << (63 - __builtin_clzll(size - 1))) - 1; }

@@ -1,11 +1,9 @@
 // The levels of one real axis, as in constellation.py.
 #pragma once
 #include "job.h"
-#include "simd/lanes.h"
+#include "system/labels.h"
 
 namespace {
-
-constexpr Index MOST_LEVELS = 16;
 
 template <class T> struct Alphabet {
   using V = Lanes<T>;

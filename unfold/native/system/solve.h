@@ -29,13 +29,14 @@ INLINE void product_rows(const T *a, Index stride, const T *z, Index users, Lane
     }
     a += stride;
   }
-  UNROLLED for (Index c = 0; c < C; c++) out[c] = by_re[c] + turned(by_im[c]);
+  UNROLLED for (Index c = 0; c < C; c++)
+    out[c] = by_re[c] + turned(by_im[c]);
 }
 
 // Calls work(Constant<C>, first) for blocks of four, two and one registers that cover `count`.
 template <class Work> INLINE void in_blocks(Index count, Work work) {
   Index r = 0;
-  for (; r + 4 <= count; r += 4) work(Constant<4>(), r);
+  for (; r < count / 4 * 4; r += 4) work(Constant<4>(), r);
   if (r + 2 <= count) {
     work(Constant<2>(), r);
     r += 2;

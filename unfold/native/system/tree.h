@@ -4,6 +4,7 @@
 #pragma once
 #include <limits>
 
+#include "llr/list_network.h"
 #include "simd/sort.h"
 #include "system/factor.h"
 
@@ -13,7 +14,7 @@ template <class T> struct Tree {
   using V = Lanes<T>;
   using Key = Whole<T>;  // a child's cost, with its number in the last bits
   static constexpr Index W = WIDTH<T>;
-  static constexpr T NO_GAP = 1e6;  // stands for the gap of a step that drops nothing
+  static constexpr T NO_GAP = ListNetwork<T>::NO_GAP;
 
   // What the search needs to know for deciding one entry.
   struct Step {
@@ -29,33 +30,33 @@ template <class T> struct Tree {
 
   const System<T> &system;
   Step *steps;
-  const Index room;   // the registers for the most paths that it was built for
+  const Index k;
+  const Index width;  // the registers that k paths fill
   V *paths, *spare;   // a vector for each path; after a search, its levels, and the best is first
   V *gaps, *weights;  // for each entry: how far the last survivor lay behind; and the factor's weight
   V *cost, *centre;   // each path's cost over the best, and its estimate for the step in hand
   V *child_cost, *child_error;  // [ranks, width]
   Zigzag<V> *zigzags;
-  Key *keys;  // [2, width]: the survivors so far, and the rank that is offered
-  Index k = 1;
-  Index width = 1;  // the registers that k paths fill
+  Key *keys;        // [2, width]: the survivors so far, and the rank that is offered
   Index count = 0;  // of the paths
   T least = 0;      // the cost of the best one
   T last_gap = 0;
 
-  Tree(const System<T> &system, Index most, Arena &arena)
+  Tree(const System<T> &system, Index k, Arena &arena)
       : system(system),
         steps(arena.take<Step>(system.dimension)),
-        room(registers_for(most)),
-        paths(system.vector(arena, room * W)),
-        spare(system.vector(arena, room * W)),
+        k(k),
+        width(registers_for(k)),
+        paths(system.vector(arena, width * W)),
+        spare(system.vector(arena, width * W)),
         gaps(system.vector(arena)),
         weights(system.vector(arena)),
-        cost(arena.take<V>(room)),
-        centre(arena.take<V>(room)),
-        child_cost(arena.take<V>(room * system.job.levels)),
-        child_error(arena.take<V>(room * system.job.levels)),
-        zigzags(arena.take<Zigzag<V>>(room)),
-        keys(arena.take<Key>(2 * room)) {}
+        cost(arena.take<V>(width)),
+        centre(arena.take<V>(width)),
+        child_cost(arena.take<V>(width * system.job.levels)),
+        child_error(arena.take<V>(width * system.job.levels)),
+        zigzags(arena.take<Zigzag<V>>(width)),
+        keys(arena.take<Key>(2 * width)) {}
 
   // Turns to a factor. `prior` is logits, or nothing.
   template <class Gaussian> void follow(const Factor<T, Gaussian> &factor, const V *prior = nullptr) {
@@ -81,11 +82,9 @@ template <class T> struct Tree {
     }
   }
 
-  // Searches with `wanted` paths, from the mean of the factor's Gaussian.
-  void search(const V *mean, Index wanted) {
+  // Searches from the mean of the factor's Gaussian.
+  void search(const V *mean) {
     const Index regs = system.regs;
-    k = wanted;
-    width = registers_for(k);
 
     // Start with one path, at the mean. Lanes with no path cost infinity.
     memcpy(paths, mean, regs * sizeof(V));

@@ -19,7 +19,7 @@ template <class T> struct KBest {
       : in(job, arena),
         factor(in.linear, arena),
         tree(in.system, job.settings.tree.paths, arena),
-        readout(in.linear, in.linear.prior, job.prior, tree, static_cast<const T *>(job.network), arena),
+        readout(in.linear, in.linear.prior, job.prior, tree, last_readout<T>(job), arena),
         candidates(in.linear, arena) {}
 
   void run(Index task) {
@@ -33,7 +33,7 @@ template <class T> struct KBest {
   void detect(const Received<T> &received) {
     const Job &job = in.job;
     if (interrupted(job.watch)) return;
-    tree.search(received.mean, job.settings.tree.paths);
+    tree.search(received.mean);
     in.system.write(received, tree.paths, job.x);
 
     // The length of the network tells which readout it is for.

@@ -14,8 +14,7 @@ template <class T> struct Lmmse {
       : in(job, arena, {job.kernel == ZF ? 0.0 : 1.0}), x(in.system.vector(arena)) {}
 
   void run(Index task) {
-    in.each_vector(
-        task, [](Index) {}, [&](Index n) { detect(in.received[n]); });
+    in.each_vector(task, [](Index) {}, [&](Index n) { detect(in.received[n]); });
   }
 
   INLINE void detect(const Received<T> &received) {
@@ -23,6 +22,11 @@ template <class T> struct Lmmse {
     for (Index r = 0; r < in.system.regs; r++)
       x[r] = linear.evidence(received, r) / at_least(linear.precision[r], Real<T>::eps * linear.load[r]);
     in.system.write(received, x, in.job.x);
+    for (Index k = 0; in.job.sinr && k < in.job.users; k++) {
+      const bool idle = entries<T>(in.system.diagonal)[2 * k] == 0;
+      const T sinr = idle ? 0 : entries<T>(linear.precision)[2 * k] / entries<T>(linear.load)[2 * k];
+      static_cast<T *>(in.job.sinr)[received.index * in.job.users + k] = sinr + 0 * received.energy;
+    }
     if (in.job.llr) in.stage.write(received, nullptr, x);
   }
 };

@@ -60,7 +60,7 @@ template <class T> struct Sphere {
     // Start again within the radius of K-best's result.
     const T a_max = in.system.alphabet.a_max();
     tree.follow(factor);
-    tree.search(received.mean, SEED_PATHS);
+    tree.search(received.mean);
     const T seed = tree.least + factor.steps * factor.load(0) * a_max * a_max;
     if (seed < radius) {
       radius = seed;

@@ -1,4 +1,4 @@
-// The guided search, as in detectors/guided/detector.py.
+// The guided search for more than FEW_USERS, as in detectors/guided/detector.py.
 #pragma once
 #include "kernels/guided/gaussian.h"
 #include "kernels/guided/guide.h"
@@ -9,18 +9,15 @@ namespace {
 
 template <class T> struct Guided {
   using V = Lanes<T>;
-  static constexpr T LEAST_PRIOR_VARIANCE = 1e-3;
   static Index tasks(const Job &job) { return Receiver<T>::tasks(job); }
 
   const Job &job;
   const Job blind;  // without the prior, which neither the layers nor the search may see
-  const bool few;
   Receiver<T> in;
   const System<T> &system;
   Guide<T> guide;
   Gaussian<T> ahead;
-  Factor<T> shared;            // for few users, whose vectors all have the look-ahead of LMMSE
-  Factor<T, Gaussian<T>> own;  // for more
+  Factor<T, Gaussian<T>> factor;
   Tree<T> tree;
   Prior<T> prior;
   ListReadout<T> readout;
@@ -30,27 +27,21 @@ template <class T> struct Guided {
   Guided(const Job &job, Arena &arena)
       : job(job),
         blind(without_prior(job)),
-        few(job.users <= FEW_USERS),
         in(blind, arena),
         system(in.system),
         guide(system, arena),
         ahead(system, arena),
-        shared(in.linear, arena),
-        own(ahead, arena),
-        tree(system, at_least(job.settings.tree.paths, job.settings.tree.paths_of_few), arena),
+        factor(ahead, arena),
+        tree(system, job.settings.tree.paths, arena),
         prior(system, arena),
-        readout(in.linear, prior, job.prior, tree, guide.loads + GUIDED_WEIGHTS - (few ? 1 : 2) * LIST_WEIGHTS, arena),
+        readout(in.linear, prior, job.prior, tree, guide.loads + GUIDED_WEIGHTS - 2 * LIST_WEIGHTS, arena),
         precision(system.vector(arena)),
         natural_mean(system.vector(arena)),
         layers_evidence(system.vector(arena)),
         layers_precision(system.vector(arena)) {}
 
   void run(Index task) {
-    const auto prepare = [&](Index count) {
-      if (!few) return guide.run(in.received, count);
-      shared.update();
-      tree.follow(shared);
-    };
+    const auto prepare = [&](Index count) { guide.run(in.received, count); };
     in.each_vector(task, prepare, [&](Index n) {
       search(n);
       system.write(in.received[n], tree.paths, job.x);
@@ -65,15 +56,13 @@ template <class T> struct Guided {
   }
 
   void search(Index n) {
-    const TreeSettings &settings = job.settings.tree;
-    if (few) return tree.search(in.received[n].mean, settings.paths_of_few);
     with_levels(job.levels,
                 [&](auto levels) { guide.template look_ahead<levels>(n, precision, natural_mean); });
     for (Index r = 0; r < system.regs; r++) ahead.set(r, precision[r], natural_mean[r]);
     ahead.solve(in.received[n]);
-    own.factorise();
-    tree.follow(own);
-    tree.search(ahead.mean, settings.paths);
+    factor.factorise();
+    tree.follow(factor);
+    tree.search(ahead.mean);
   }
 
   void read_out(Index n) {
@@ -86,7 +75,7 @@ template <class T> struct Guided {
 
     // The layers' estimate is a Gaussian too.
     const T margin = system.alphabet.margin;
-    for (Index r = 0; !few && r < system.regs; r++) {
+    for (Index r = 0; r < system.regs; r++) {
       layers_precision[r] = system.noise / (guide.variance[n * system.regs + r] * (margin * margin));
       layers_evidence[r] = guide.group.average[n * system.regs + r] * margin * layers_precision[r];
     }
@@ -94,21 +83,20 @@ template <class T> struct Guided {
     const Likelihood<T> lmmse = readout.lmmse(received);
     const Likelihood<T> refined = {ahead.evidence, ahead.precision};
     const Likelihood<T> layers = {layers_evidence, layers_precision};
-    readout.write(received, {lmmse, few && !job.prior ? lmmse : refined, few ? lmmse : layers});
+    readout.write(received, {lmmse, refined, layers});
   }
 
   // Multiplies the look-ahead by the prior's Gaussian, over that of uniform levels.
   template <Index LEVELS> void add_prior() {
     const T margin = system.alphabet.margin;
-    const V *const load = few ? in.linear.load : ahead.load;
-    const V *const pull = few ? in.linear.pull : ahead.pull;
 #pragma GCC unroll 1
     for (Index r = 0; r < system.regs; r++) {
       const Moments<V> known = prior_moments<LEVELS, T>(prior.logits + r, system.regs);
-      const V sharpness = 1 / at_least(known.variance, splat(LEAST_PRIOR_VARIANCE));
-      const V before = load[r] * (margin * margin / system.noise);
+      const V sharpness = 1 / at_least(known.variance, splat(T(LEAST_PRIOR_VARIANCE)));
+      const V before = ahead.load[r] * (margin * margin / system.noise);
       const V after = before + sharpness - 1 / SoftMetric<T>::energy(system, r);
-      ahead.set(r, at_least(after, before / 2), pull[r] * (margin / system.noise) + known.mean * sharpness);
+      ahead.set(r, at_least(after, before / 2),
+                ahead.pull[r] * (margin / system.noise) + known.mean * sharpness);
     }
   }
 };

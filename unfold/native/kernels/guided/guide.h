@@ -139,7 +139,7 @@ template <class T> struct Guide {
         squashed(magnitude(point - system.alphabet_of(r)(point * margin) / margin)),
         clip(outside / 2, splat(T(-1)), splat(T(1))),
     };
-    network.finish(SOFT_TRAITS, inputs, of_channel + r * GUIDE_HIDDEN, out);
+    network.finish(SOFT_TRAITS, inputs, [&](Index unit) { return of_channel[r * GUIDE_HIDDEN + unit]; }, out);
     for (Index o = 0; o < GUIDE_OUTPUTS; o++) out[o] = clip(out[o], splat(T(-6)), splat(T(6)));
   }
 };

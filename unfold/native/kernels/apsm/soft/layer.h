@@ -1,8 +1,8 @@
 // One layer of the soft APSM for a group of vectors, as in detectors/apsm/soft/layer.py.
 #pragma once
 #include "system/bits.h"
-#include "simd/bundle.h"
 #include "kernels/apsm/soft/metric.h"
+#include "kernels/apsm/soft/posterior.h"
 
 namespace {
 
@@ -129,7 +129,7 @@ template <class T> struct SoftGroup {
 #pragma GCC unroll 1
     for (Index i = 0; i < count * system.regs; i += B::SIZE) {
       const B point = B::load(x, i);
-      const auto [mean, variance] = posterior<LEVELS, KNOWN>(point, sharpness * B::load(precision, i), i);
+      const auto [mean, variance] = moments<LEVELS, KNOWN>(point, sharpness * B::load(precision, i), i);
       const B perturbed = mean + overshoot * B::load(reach, i) * (mean - point);
       const B damped = variance + epsilon * (B::load(e, i) - variance);
       const B before = B::load(z, i);
@@ -187,71 +187,15 @@ template <class T> struct SoftGroup {
   }
 
  private:
-  // `curve` is a quarter of the Gaussian's precision, since max(1 + t/4, 0)^4 stands for exp(t).
-  template <Index LEVELS, Known KNOWN> INLINE Moments<B> posterior(B point, B curve, Index i) const {
-    if constexpr (LEVELS == 4 && KNOWN == NOTHING) return posterior_of_four(point, curve);
-    const B slope = point * curve;
-    B logit[LEVELS];
-    B top;
-    unrolled<LEVELS>([&](auto l) ALWAYS_INLINE {
-      const T level = 2 * l + 1 - LEVELS;
-      // A level and its opposite share the even part, and with it any bar.
-      const B bar = KNOWN == OWN_LEVELS
-                        ? at_most(B::load(levels, i) * T(-BARRED) + magnitude(level) * T(BARRED), 0)
-                        : B{};
-      if (level * level == 1) logit[l] = level * slope;
-      else if (KNOWN == OWN_LEVELS) logit[l] = level * slope + (bar - (level * level - 1) / 2 * curve);
-      else logit[l] = level * slope - (level * level - 1) / 2 * curve;
-      if (KNOWN == PRIOR) logit[l] = logit[l] + B::load(prior + l * SIZE * system.regs, i) * T(0.25);
-      top = l == 0 ? logit[l] : at_least(logit[l], top);
+  template <Index LEVELS, Known KNOWN> INLINE Moments<B> moments(B point, B curve, Index i) const {
+    if constexpr (KNOWN == NOTHING) return posterior<LEVELS>(point, curve);
+    return posterior<LEVELS>(point, curve, [&](Index l, B logit) ALWAYS_INLINE {
+      if (KNOWN == PRIOR) return logit + B::load(prior + l * SIZE * system.regs, i) * T(0.25);
+
+      // Bar the levels that a user lacks.
+      const T size = magnitude(2 * l + 1 - LEVELS);
+      return size == 1 ? logit : logit + at_most(B::load(levels, i) * T(-BARRED) + size * T(BARRED), 0);
     });
-    const auto weight = [&](Index l) ALWAYS_INLINE {
-      const B base = at_least(logit[l] - top + 1, 0);
-      return (base * base) * (base * base);
-    };
-
-    // Take the levels in pairs of opposite sign, from the innermost.
-    B mass = weight(LEVELS / 2) + weight(LEVELS / 2 - 1);
-    B first = weight(LEVELS / 2) - weight(LEVELS / 2 - 1);
-    B second = mass;
-    unrolled<LEVELS, LEVELS / 2 + 1>([&](auto l) ALWAYS_INLINE {
-      const T level = 2 * l + 1 - LEVELS;
-      const B both = weight(l) + weight(LEVELS - 1 - l);
-      mass = mass + both;
-      first = first + level * (weight(l) - weight(LEVELS - 1 - l));
-      second = second + level * level * both;
-    });
-    const B reciprocal = 1 / mass;
-    const B mean = first * reciprocal;
-    return {mean, at_least(second * reciprocal - mean * mean, 0)};
-  }
-
-  // The same for 16-QAM with no prior, in fewer steps.
-  static INLINE Moments<B> posterior_of_four(B point, B curve) {
-    // Mirror the point to the positive side, where the likeliest level is 1 or 3.
-    const B size = point.each([](V x, Index) ALWAYS_INLINE { return signed_as(x, x); });
-    const B twice = 2 * curve;
-    const B apart = size * twice;
-    const B outwards = apart - 2 * twice;
-
-    // A base is a level's logit less the greatest, plus one.
-    const B inner = 1 - at_least(outwards, 0);
-    const B outer = inner + outwards;
-    const auto weight = [](B base) ALWAYS_INLINE {
-      const B square = at_least(base, 0) * at_least(base, 0);
-      return square * square;
-    };
-    const B plus_one = weight(inner);
-    const B plus_three = weight(outer);
-    const B minus_one = weight(inner - apart);
-    const B minus_three = weight(outer - 3 * apart);
-
-    // Take the moments, and mirror the mean back.
-    const B outers = plus_three + minus_three;
-    const B reciprocal = 1 / (plus_one + minus_one + outers);
-    const B mean = (plus_one - minus_one + 3 * (plus_three - minus_three)) * reciprocal;
-    const B variance = at_least(1 + 8 * outers * reciprocal - mean * mean, 0);
-    return {mean.each([&](V x, Index n) ALWAYS_INLINE { return signed_as(x, point.part[n]); }), variance};
   }
 };
 

@@ -10,8 +10,6 @@
 
 namespace {
 
-constexpr float MOST_VARIANCE = 1e12;
-
 // A whole step from z ends at origin + B z, with origin = B (before * b) + beside * b.
 template <class T> struct SoftMetric {
   using V = Lanes<T>;

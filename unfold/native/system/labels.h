@@ -1,0 +1,102 @@
+// Between the levels of real entries and their bits. Each lane is an entry of its own.
+#pragma once
+#include "simd/functions.h"
+
+namespace {
+
+constexpr Index MOST_LEVELS = 16;  // of an axis
+constexpr Index MOST_BITS = 4;
+constexpr float LARGEST_PRIOR = 30;
+
+template <Index LEVELS> constexpr Index BITS_OF = __builtin_ctzll(LEVELS);
+
+// Bit `which` of level l: a Gray code from the top, inverted after the sign.
+template <Index LEVELS> constexpr bool bit_of(Index l, Index which) {
+  const Index from_top = LEVELS - 1 - l;
+  const Index gray = from_top ^ (from_top >> 1);
+  return (gray >> (BITS_OF<LEVELS> - 1 - which) & 1) ^ (which > 0);
+}
+
+// Calls work(Constant<levels>).
+template <class Work> INLINE void with_levels(Index levels, Work work) {
+  switch (levels) {
+    case 2: return work(Constant<2>());
+    case 4: return work(Constant<4>());
+    case 8: return work(Constant<8>());
+    default: return work(Constant<16>());
+  }
+}
+
+// Limits the LLRs of one register, which lie `regs` apart, and writes the log of each level's prior,
+// `pitch` apart. The likeliest level gets zero. `barred` is the grid's, from that register on, or nothing.
+template <Index LEVELS, class T>
+INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *barred, Index regs, Lanes<T> *logits, Index pitch) {
+  using V = Lanes<T>;
+  V cost[BITS_OF<LEVELS>][2];
+  UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
+    const V limited = clip(llr[bit * regs], splat(T(-LARGEST_PRIOR)), splat(T(LARGEST_PRIOR)));
+    llr[bit * regs] = limited;
+    cost[bit][0] = at_most(-limited, V{});
+    cost[bit][1] = at_most(limited, V{});
+  }
+  UNROLLED for (Index l = 0; l < LEVELS; l++) {
+    V sum = barred ? barred[l * regs] : V{};
+    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
+      sum += cost[bit][bit_of<LEVELS>(l, bit)];
+    logits[l * pitch] = sum;
+  }
+}
+
+template <class X> struct Moments {
+  X mean, variance;
+};
+
+// Returns those of the levels, in margins, given logits that lie `pitch` apart and are at most zero.
+template <Index LEVELS, class T> INLINE Moments<Lanes<T>> prior_moments(const Lanes<T> *logits, Index pitch) {
+  using V = Lanes<T>;
+  V mass = {};
+  V first = {};
+  V second = {};
+  UNROLLED for (Index l = 0; l < LEVELS; l++) {
+    const T level = 2 * l + 1 - LEVELS;
+    const V weight = exponential(logits[l * pitch]);
+    mass += weight;
+    first += level * weight;
+    second += level * level * weight;
+  }
+  const V mean = first / mass;
+  return {mean, at_least(second / mass - mean * mean, V{})};
+}
+
+// Returns the max-log LLR of a bit, and writes the greatest logit with each of its values to `top`.
+template <Index LEVELS, class T>
+INLINE Lanes<T> max_log_llr(const Lanes<T> *logits, Index bit, Lanes<T> *top) {
+  top[0] = splat(-Real<T>::huge);
+  top[1] = top[0];
+  UNROLLED for (Index l = 0; l < LEVELS; l++) {
+    const bool value = bit_of<LEVELS>(l, bit);
+    top[value] = at_least(logits[l], top[value]);
+  }
+  return top[1] - top[0];
+}
+
+// Returns log P(1)/P(0) of a bit, given the logits of the levels.
+template <Index LEVELS, class T> INLINE Lanes<T> exact_llr(const Lanes<T> *logits, Index bit) {
+  using V = Lanes<T>;
+  V top[2];
+  const V max_log = max_log_llr<LEVELS, T>(logits, bit, top);
+  if constexpr (LEVELS == 2) return max_log;
+
+  // Add up the levels with each value, relative to the likeliest. Of two, only the other needs exp.
+  V mass[2] = {};
+  V least[2] = {top[0], top[1]};
+  UNROLLED for (Index l = 0; l < LEVELS; l++) {
+    const bool value = bit_of<LEVELS>(l, bit);
+    if constexpr (LEVELS == 4) least[value] = at_most(logits[l], least[value]);
+    else mass[value] += exponential(logits[l] - top[value]);
+  }
+  if constexpr (LEVELS > 4) return max_log + logarithm(mass[1] / mass[0]);
+  return max_log + log_of_sums(exponential(least[1] - top[1]), exponential(least[0] - top[0]));
+}
+
+}  // namespace
