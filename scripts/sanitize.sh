@@ -41,7 +41,8 @@ check() {
   grep -q __asan_init unfold/native/_kernel*.so
   LD_PRELOAD=$preload \
     ASAN_OPTIONS=detect_leaks=0 "$python" -m pytest -q --capture=sys -n 2 --dist worksteal \
-    tests/native/test_apsm_kernel.py tests/native/test_kernels.py tests/detectors/baselines/test_rivals.py \
+    tests/native/test_apsm_kernel.py tests/native/test_kernels.py tests/native/test_elements.py \
+    tests/detectors/baselines/test_rivals.py \
     tests/detectors/test_mixed_modulations.py tests/detectors/test_contract.py::test_idle_users_change_nothing \
     -k "$2"
 }
