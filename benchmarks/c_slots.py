@@ -35,7 +35,12 @@ Slot = _struct(
     noise=Noise,
     keep=c_int,
     format=Format,
-    **dict.fromkeys(("prior", "llr", "bad_elements"), c_void_p),
+    **dict.fromkeys(("prior", "llr", "bad_elements", "y_ports", "h_ports"), c_void_p),
+    h_ports_per_user=c_int,
+    negated_qpsk=c_int,
+    y_block=c_size_t,
+    y_block_stride=c_ssize_t,
+    sinr=c_void_p,
 )
 
 

@@ -13,6 +13,9 @@
 #include "kernels/search/walk.h"
 #include "runtime/second_pass.h"
 #include "runtime/threads.h"
+#ifdef FOR_RECEIVERS
+#include "slot/lanes.h"
+#endif
 
 extern "C" int64_t ENTRY(const Job *job);
 extern "C" int64_t unfold_avx2(const Job *job);
@@ -86,6 +89,9 @@ extern "C" int64_t ENTRY(const Job *given) {
   Watch unwatched = {};
   Job job = *given;
   if (!job.watch) job.watch = &unwatched;
+#ifdef FOR_RECEIVERS
+  if (job.call) return run_elements<float, SlotFeed>(job);
+#endif
 #ifdef __AVX512F__
   return suits_avx2(job) ? unfold_avx2(&job) : run_active_users<float, run_carefully>(job);
 #else

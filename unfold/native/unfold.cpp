@@ -140,16 +140,16 @@ const char *unfold_message(unfold_status status) {
     case UNFOLD_BAD_VALUE:
       return "pass variances of zero or more, a prior without NaN, a finite scale above zero, and a limit "
              "that the type holds";
-    case UNFOLD_NO_PRIOR: return "this schedule takes no prior; pass NULL, or export soft or search";
+    case UNFOLD_NO_PRIOR: return "this schedule takes no prior; pass NULL, or export guided, soft or search";
     case UNFOLD_NO_MEMORY: return "there is not enough memory; use fewer users or kept channels";
     case UNFOLD_BAD_MODULATION:
-      return "give each user 2, 4, 6 or 8 bits; only soft, search, lmmse, sic, ep and kbest mix them, and an "
+      return "give each user 2, 4, 6 or 8 bits; only guided, soft, search and the baselines mix them, and an "
              "APSM of a fixed depth has those of its schedule";
     case UNFOLD_BAD_TYPE:
       return "pass samples as float, bfloat16 or int16, LLRs as float, int16 or int8, and a kind of noise "
              "that unfold.h has";
     case UNFOLD_NOT_KEPT:
-      return "h.data is NULL, but no channels are kept for these antennas, users, bits and subcarriers; "
+      return "the call has no h, but no channels are kept for these antennas, users, bits and subcarriers; "
              "first call with keep";
     case UNFOLD_TOO_LARGE:
       return "the call has more antennas, users or kept channels than the receiver's limits, or a covariance "

@@ -64,9 +64,10 @@ typedef struct unfold_samples {
   ptrdiff_t subcarrier; /* for h, from one channel to the next */
 } unfold_samples;
 
+/* An antenna whose own variance is zero or infinite is dead. It is left out, whatever its samples are. */
 typedef enum unfold_noise_kind {
   UNFOLD_VARIANCE = 0, /* one float: the variance of a complex sample of y, after its scale */
-  UNFOLD_PER_ANTENNA,  /* [antennas] such floats; an infinite one leaves its antenna out */
+  UNFOLD_PER_ANTENNA,  /* [antennas] such floats */
   UNFOLD_COVARIANCE    /* E[w w^H] as [antennas][antennas][2] floats; the lower triangle is read */
 } unfold_noise_kind;
 
@@ -76,10 +77,13 @@ typedef struct unfold_noise {
   ptrdiff_t channel; /* in floats, from one channel's noise to the next; 0 if they share it */
 } unfold_noise;
 
+/* The `scale` for int8 LLRs. With 1, rounding erases the weak ones, and a decoder loses more blocks. */
+#define UNFOLD_INT8_SCALE 5.0f
+
 /* The bits of a symbol lie side by side, in the order of TS 38.211. The strides count LLRs. */
 typedef struct unfold_llr_format {
   unfold_type type;
-  float scale;           /* an LLR is stored as scale * LLR, rounded if it is whole; 0 is 1 */
+  float scale;           /* an LLR is stored as scale * LLR, rounded if it is whole; 0 is 1; see above */
   float limit;           /* of what is stored, to either side; 0 is 127, 32,767 or none */
   int positive_for_zero; /* whether the LLR is log P(0)/P(1), and not log P(1)/P(0) */
   ptrdiff_t user, symbol, subcarrier;
@@ -94,7 +98,7 @@ typedef struct unfold_slot {
   size_t subcarriers_per_channel; /* that share a matrix; 0 is 1. The last channel may have fewer */
   unfold_samples y, h;
   unfold_noise noise;
-  /* Whether to keep the prepared channels. A later call with h.data = NULL uses them and their noise. It
+  /* Whether to keep the prepared channels. A later call with no h uses them and their noise. It
    * needs the same antennas, users, bits and subcarriers, and may have other symbols or another prior. */
   int keep;
   unfold_llr_format format; /* of both arrays below, which may be the same one */
@@ -103,6 +107,19 @@ typedef struct unfold_slot {
   /* Optional: gets the number of resource elements whose y, h or noise was not finite, or whose noise was
    * not positive definite. Those get LLRs of zero, and no other element is affected. */
   size_t *bad_elements;
+  /* Optional: a pointer for each antenna, in the place of `data` and `antenna`. With `h_ports_per_user`,
+   * h has [users][antennas] of them, and no `user`. */
+  const void *const *y_ports;
+  const void *const *h_ports;
+  int h_ports_per_user;
+  /* Whether the QPSK symbols are the negatives of those of TS 38.211. */
+  int negated_qpsk;
+  /* If not 0, y has its subcarriers in blocks of so many, which lie `y_block_stride` samples apart. */
+  size_t y_block;
+  ptrdiff_t y_block_stride;
+  /* Optional: gets each user's SINR after an LMMSE equaliser, as a ratio and with no prior. It is the
+   * harmonic mean over the subcarriers with a usable channel on which the user is not idle, or else 0. */
+  float *sinr;
 } unfold_slot;
 
 /* Copies a schedule: the content of an exported .bin file, or the array unfold_NAME_bytes of an exported

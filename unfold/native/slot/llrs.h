@@ -1,16 +1,24 @@
 // Between a caller's LLRs and the kernel's, which are floats as [subcarriers, symbols, users, most bits].
 #pragma once
-#include "simd/lanes.h"
-#include "unfold.h"
+#include "slot/rows.h"
 
 namespace {
 
-// Some subcarriers and some symbols of a slot.
-struct Block {
-  Index subcarrier, subcarriers;
-  Index symbol, symbols;
+// How the caller stores an LLR.
+struct LlrScale {
+  float gain, limit;
 
-  Index vectors() const { return subcarriers * symbols; }
+  explicit LlrScale(const unfold_llr_format &format) {
+    const float most = format.type == UNFOLD_INT8 ? 127 : format.type == UNFOLD_INT16 ? 32767 : INFINITY;
+    gain = (format.scale ? format.scale : 1) * (format.positive_for_zero ? -1 : 1);
+    limit = !format.limit ? most : format.type == UNFOLD_FLOAT ? format.limit : floorf(format.limit);
+  }
+
+  // Returns whole numbers, or the bits of floats.
+  template <class E> INLINE Whole<float> stored(Lanes<float> llr) const {
+    const Lanes<float> cut = clip(llr * gain, splat(-limit), splat(limit));
+    return std::is_integral_v<E> ? __builtin_convertvector(rounded(cut), Whole<float>) : Whole<float>(cut);
+  }
 };
 
 // E is the caller's type.
@@ -28,28 +36,20 @@ template <class E> struct Llrs {
     each_symbol([&](Index theirs, Index ours, auto length) ALWAYS_INLINE {
       memcpy(stored + ours, static_cast<const E *>(from) + theirs, length * sizeof(E));
     });
-    const float factor = 1 / gain();
+    const float factor = 1 / LlrScale(format).gain;
     const E *const given = stored;
     for (Index i = 0; i < count; i++) to[i] = given[i] == given[i] ? factor * given[i] : 0;
   }
 
   // `from` may be read up to the end of its last register.
   void write(const float *from, void *to) const {
-    using V = Lanes<float>;
-    typedef E Stored __attribute__((vector_size(WIDTH<float> * sizeof(E))));
-    constexpr bool WHOLE = sizeof(E) < sizeof(float);
-    const float most = sizeof(E) == 1 ? 127 : sizeof(E) == 2 ? 32767 : INFINITY;
-    const V limit = splat(format.limit ? (WHOLE ? floorf(format.limit) : format.limit) : most);
-    const float factor = gain();
+    using Number = std::conditional_t<std::is_integral_v<E>, E, int32_t>;
+    typedef Number Stored __attribute__((vector_size(WIDTH<float> * sizeof(E))));
+    const LlrScale scale(format);
     E *const out = stored;
     const Index count = block.vectors() * users * most_bits;
     for (Index i = 0; i < count; i += WIDTH<float>) {
-      const V scaled = unaligned(from + i) * factor;
-      const V cut = clip(scaled, -limit, limit);
-      Stored values;
-      if constexpr (WHOLE)
-        values = __builtin_convertvector(__builtin_convertvector(rounded(cut), Whole<float>), Stored);
-      else values = cut;
+      const Stored values = __builtin_convertvector(scale.stored<E>(unaligned(from + i)), Stored);
       memcpy(out + i, &values, sizeof values);
     }
     each_symbol([=](Index theirs, Index ours, auto length)
@@ -57,8 +57,6 @@ template <class E> struct Llrs {
   }
 
  private:
-  float gain() const { return (format.scale ? format.scale : 1) * (format.positive_for_zero ? -1 : 1); }
-
   // Calls work(the caller's index, the block's index, Constant<bits>) for each user's symbols.
   template <class Work> INLINE void each_symbol(Work work) const {
     for (Index k = 0; k < users; k++) switch (bits[k]) {

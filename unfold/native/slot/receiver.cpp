@@ -3,12 +3,13 @@
 
 #include <stdlib.h>
 
+#include "elements/layout.h"
 #include "stored.h"
 
 extern "C" {
-unfold_status unfold_slot_baseline(unfold_receiver &, const Job &, const unfold_slot &, const Shape &);
-unfold_status unfold_slot_avx2(unfold_receiver &, const Job &, const unfold_slot &, const Shape &);
-unfold_status unfold_slot_avx512(unfold_receiver &, const Job &, const unfold_slot &, const Shape &);
+unfold_status unfold_slot_baseline(unfold_receiver &, const Job &, Call &);
+unfold_status unfold_slot_avx2(unfold_receiver &, const Job &, Call &);
+unfold_status unfold_slot_avx512(unfold_receiver &, const Job &, Call &);
 }
 
 namespace {
@@ -22,10 +23,12 @@ constexpr int64_t FIRST_STAMP = int64_t(0x7ff5a5a5) << 32;
 int64_t greater(int64_t a, int64_t b) { return a < b ? b : a; }
 int own_bits(const Job &job) { return job.axes * __builtin_ctzll(job.levels); }
 
-// Copies a caller's struct. It may be longer than ours, if all that we lack is zero.
-template <class Struct> bool read_sized(const Struct *given, Struct &own) {
-  if (given->size < sizeof own || given->size > 4096) return false;
-  own = *given;
+// Copies a caller's struct, which has at least the `oldest` size. What it lacks is zero. It may be longer
+// than ours, if all that we lack is zero.
+template <class Struct> bool read_sized(const Struct *given, size_t oldest, Struct &own) {
+  if (given->size < oldest || given->size > 4096) return false;
+  own = {};
+  memcpy(&own, given, lesser(given->size, sizeof own));
   for (size_t i = sizeof own; i < given->size; i++)
     if (reinterpret_cast<const char *>(given)[i]) return false;
   return true;
@@ -37,19 +40,27 @@ void set_modulation(Job &job, int bits) {
   job.margin = sqrt(1.5 / (job.levels * job.levels - 1));
 }
 
-// Asks the kernel what the largest call needs. Few users run on another instruction set, so ask for both.
+// Asks the kernels what the largest call needs. The layout changes with the number of users, and LMMSE
+// gives the SINRs.
 void measure(unfold_receiver &receiver) {
   Job largest = receiver.job;
   if (largest.kernel != APSM) set_modulation(largest, MOST_BITS);
   largest.record_bytes = &receiver.job.record_pitch;
-  for (int64_t users : {largest.users, int64_t(lesser(largest.users, 4))}) {
-    largest.users = users;
-    receiver.job.workspace_bytes =
-        greater(receiver.job.workspace_bytes, workspace_bytes(receiver.kernel, largest));
+  Call call = {};
+  call.shape.noise_kind = UNFOLD_PER_ANTENNA;
+  int64_t &most = receiver.job.workspace_bytes;
+  for (int64_t users : {largest.users, ELEMENT_USERS, FEW_USERS}) {
+    largest.users = lesser(users, receiver.limits.users);
+    Job on_slot = largest;
+    on_slot.call = &call;
+    on_slot.llr = &call;
+    for (const Job &job : {largest, sinr_job(largest), has_element_lanes(on_slot) ? on_slot : largest})
+      most = greater(most, workspace_bytes(receiver.kernel, job));
   }
   const int64_t antennas = receiver.limits.antennas;
   receiver.whitener_pitch = receiver.limits.covariance ? 2 * antennas * antennas : antennas;
-  receiver.block_channels = greater(1, lesser(16, (1 << 18) / (antennas * receiver.limits.users)));
+  const int64_t entries = antennas * receiver.limits.users;
+  receiver.block_channels = entries <= 64 ? 64 : greater(1, lesser(16, (1 << 18) / entries));
 }
 
 // Points each array into `block`, and returns the bytes that they take. With no block it only counts.
@@ -77,6 +88,10 @@ size_t place(unfold_receiver &receiver, char *block) {
   take(receiver.table, receiver.job.table_size);
   take(receiver.bits, users);
   take(receiver.kept_bits, users);
+  take(receiver.y_starts, antennas);
+  take(receiver.h_starts, antennas * users);
+  take(receiver.sinr_sums, users);
+  take(receiver.sinr, receiver.block_channels * users);
   take(receiver.y, BLOCK_VECTORS * 2 * antennas);
   take(receiver.prior, BLOCK_VECTORS * users * MOST_BITS);
   take(receiver.llr, BLOCK_VECTORS * users * MOST_BITS);
@@ -128,7 +143,12 @@ bool is_sample_type(unfold_type type) { return within(type, UNFOLD_FLOAT, UNFOLD
 
 unfold_status check_arrays(const unfold_slot &slot) {
   const unfold_llr_format &format = slot.format;
-  if (!slot.y.data || !slot.llr || (slot.h.data && !slot.noise.data)) return UNFOLD_NULL_POINTER;
+  if (!(slot.y.data || slot.y_ports) || !slot.llr || (has_channels(slot) && !slot.noise.data))
+    return UNFOLD_NULL_POINTER;
+  for (int n = 0; slot.y_ports && n < slot.antennas; n++)
+    if (!slot.y_ports[n]) return UNFOLD_NULL_POINTER;
+  for (int n = 0; slot.h_ports && n < slot.antennas * (slot.h_ports_per_user ? slot.users : 1); n++)
+    if (!slot.h_ports[n]) return UNFOLD_NULL_POINTER;
   if (!is_sample_type(slot.y.type) || !is_sample_type(slot.h.type)) return UNFOLD_BAD_TYPE;
   if (!within(format.type, UNFOLD_FLOAT, UNFOLD_INT8) || format.type == UNFOLD_BFLOAT16)
     return UNFOLD_BAD_TYPE;
@@ -167,6 +187,59 @@ bool modulate(unfold_receiver &receiver, const unfold_slot &slot, Job &job) {
   return true;
 }
 
+// Notes where the samples of each antenna's users start. `by_user` is the ports from one user to the next.
+Samples locate(const unfold_samples &given, const void *const *ports, int64_t by_user, int64_t antennas,
+               int64_t users, int64_t items, const char **starts) {
+  const int64_t bytes = given.type == UNFOLD_FLOAT ? 8 : 4;
+  for (int64_t n = 0; n < antennas; n++)
+    for (int64_t k = 0; k < users; k++) {
+      const char *const port = static_cast<const char *>(ports ? ports[k * by_user + n] : given.data);
+      starts[n * users + k] =
+          port + bytes * ((ports ? 0 : n * given.antenna) + (ports && by_user ? 0 : k * given.user));
+    }
+
+  // Entries in the same array may lie side by side: all, or an antenna's.
+  const bool by_antenna = users == 1 || (given.user == 1 && !(ports && by_user));
+  const int64_t run = !by_antenna                                           ? 1
+                      : !ports && (antennas == 1 || given.antenna == users) ? antennas * users
+                                                                            : users;
+  const float scale = given.scale ? given.scale : 1;
+  return {starts,
+          antennas * users,
+          items,
+          run,
+          given.type,
+          scale,
+          bytes,
+          bytes * given.subcarrier,
+          bytes * given.symbol,
+          0,
+          0};
+}
+
+Call call_of(unfold_receiver &receiver, const unfold_slot &slot, const Shape &shape) {
+  Call call = {slot, shape, {}, {}, receiver.bits, 0, 0, receiver.sinr_sums};
+  call.y = locate(slot.y, slot.y_ports, 0, slot.antennas, 1, slot.subcarriers, receiver.y_starts);
+  call.y.block = slot.y_block < slot.subcarriers ? slot.y_block : 0;
+  call.y.by_block = call.y.bytes * slot.y_block_stride;
+  const int64_t channels = (shape.subcarriers + shape.group - 1) / shape.group;
+  const int64_t by_user = slot.h_ports_per_user ? slot.antennas : 0;
+  if (has_channels(slot))
+    call.h = locate(slot.h, slot.h_ports, by_user, slot.antennas, slot.users, channels, receiver.h_starts);
+  memset(call.sinr, 0, slot.users * sizeof *call.sinr);
+  return call;
+}
+
+// Runs a checked call, and writes what it has added up.
+unfold_status run(unfold_receiver &receiver, const Job &job, const unfold_slot &slot, const Shape &shape) {
+  Call call = call_of(receiver, slot, shape);
+  if (const unfold_status failure = receiver.run(receiver, job, call)) return failure;
+  if (slot.bad_elements) *slot.bad_elements = call.bad;
+  for (int k = 0; slot.sinr && k < slot.users; k++)
+    slot.sinr[k] = call.sinr[k].subcarriers ? call.sinr[k].subcarriers / call.sinr[k].inverses : 0;
+  return UNFOLD_OK;
+}
+
 // Tells whether the kept channels are those of a call.
 bool are_kept(const unfold_receiver &receiver, const Shape &shape) {
   const Shape &kept = receiver.kept_shape;
@@ -182,7 +255,8 @@ unfold_status unfold_receiver_create(const void *schedule, size_t bytes, const u
   unfold_limits limits;
   if (out) *out = nullptr;
   if (!schedule || !given || !out) return UNFOLD_NULL_POINTER;
-  if (!read_sized(given, limits) || limits.kept_channels > MOST_VECTORS) return UNFOLD_BAD_SIZE;
+  if (!read_sized(given, sizeof limits, limits) || limits.kept_channels > MOST_VECTORS)
+    return UNFOLD_BAD_SIZE;
   if (!within(limits.antennas, 1, 4096) || !within(limits.users, 1, 1024)) return UNFOLD_BAD_SIZE;
   if (!within(bytes, 1, 1 << 28)) return UNFOLD_BAD_SCHEDULE;
   void *const aligned = malloc(bytes);
@@ -199,7 +273,8 @@ unfold_status unfold_slot_llrs(unfold_receiver *receiver, const unfold_slot *giv
   // Check the sizes.
   unfold_slot slot;
   if (!receiver || !given) return UNFOLD_NULL_POINTER;
-  if (!read_sized(given, slot) || slot.antennas < 1 || slot.users < 1) return UNFOLD_BAD_SIZE;
+  if (!read_sized(given, offsetof(unfold_slot, y_ports), slot) || slot.antennas < 1 || slot.users < 1)
+    return UNFOLD_BAD_SIZE;
   if (slot.subcarriers > MOST_VECTORS || slot.symbols > MOST_VECTORS / greater(slot.subcarriers, 1))
     return UNFOLD_BAD_SIZE;
   const unfold_limits &limits = receiver->limits;
@@ -217,9 +292,9 @@ unfold_status unfold_slot_llrs(unfold_receiver *receiver, const unfold_slot *giv
   const int64_t group = greater(1, lesser(slot.subcarriers_per_channel, slot.subcarriers));
   const Shape shape = {slot.antennas, slot.users,      int64_t(slot.subcarriers),
                        group,         slot.noise.kind, !slot.noise.channel};
-  if (!slot.h.data) {
+  if (!has_channels(slot)) {
     if (!are_kept(*receiver, shape)) return UNFOLD_NOT_KEPT;
-    return receiver->run(*receiver, job, slot, receiver->kept_shape);
+    return run(*receiver, job, slot, receiver->kept_shape);
   }
   if (slot.noise.kind == UNFOLD_COVARIANCE && !limits.covariance) return UNFOLD_TOO_LARGE;
   if (slot.keep) {
@@ -229,5 +304,5 @@ unfold_status unfold_slot_llrs(unfold_receiver *receiver, const unfold_slot *giv
     receiver->kept.stamp = receiver->stamps;
     memcpy(receiver->kept_bits, receiver->bits, slot.users);
   }
-  return receiver->run(*receiver, job, slot, shape);
+  return run(*receiver, job, slot, shape);
 }

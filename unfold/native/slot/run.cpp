@@ -1,7 +1,10 @@
-// Takes a checked slot through the kernel, block by block. It is compiled once for each instruction set.
+// Takes a checked slot through the kernel. It is compiled once for each instruction set.
+//
+// A kernel with an element in each lane reads and writes the slot itself. For the others, and for what that
+// leaves out, blocks of the slot are copied into a job's arrays, unless they already have that layout.
+#include "elements/layout.h"
+#include "runtime/watch.h"
 #include "slot/llrs.h"
-#include "slot/receiver.h"
-#include "slot/samples.h"
 #include "slot/whitening.h"
 
 namespace {
@@ -9,6 +12,7 @@ namespace {
 class Run {
   unfold_receiver &receiver;
   Job job;
+  Call &call;
   const unfold_slot &slot;
   const Shape &shape;
   const Whitening whitening;
@@ -17,20 +21,52 @@ class Run {
   Index first = 0;  // the first channel in hand, and how many there are
   Index count = 0;
   float shared_variance = 0;
-  size_t bad = 0;
+  bool has_noise = false;
 
  public:
-  Run(unfold_receiver &receiver, const Job &job, const unfold_slot &slot, const Shape &shape)
+  Run(unfold_receiver &receiver, const Job &job, Call &call)
       : receiver(receiver),
         job(job),
-        slot(slot),
-        shape(shape),
+        call(call),
+        slot(call.slot),
+        shape(call.shape),
         whitening{shape.noise_kind, shape.antennas},
         is_white(shape.noise_kind == UNFOLD_VARIANCE),
-        is_kept(slot.keep || !slot.h.data),
+        is_kept(slot.keep || !has_channels(slot)),
         prepared(is_kept ? receiver.kept : receiver.passing) {}
 
-  unfold_status all() {
+  // This and the functions below return whether the kernel had the memory that it needs.
+  bool all() {
+    job.llr = receiver.llr;
+    const bool plain = !is_kept && !slot.prior && shape.noise_kind != UNFOLD_COVARIANCE && slot.symbols;
+    return plain && has_element_lanes(job) ? in_lanes() : in_blocks(0, shape.subcarriers);
+  }
+
+ private:
+  bool in_lanes() {
+    constexpr Index W = WIDTH<float>;
+    constexpr Index MOST = W * WATCHED;
+    Job whole = job;
+    for (call.first = 0; call.first < shape.subcarriers; call.first += MOST) {
+      Watch watch = {};
+      whole.watch = &watch;
+      whole.call = &call;
+      whole.channels = at_most(shape.subcarriers - call.first, MOST);
+      if (receiver.kernel(&whole)) return false;
+
+      // Do each run of registers that it left out.
+      const Index registers = any_strained(&watch) ? parts(whole.channels, W) : 0;
+      for (Index n = 0; n < registers; n++) {
+        const Index from = n;
+        while (n < registers && may_be_strained(&watch, n)) n++;
+        if (!in_blocks(call.first + from * W, call.first + at_most(n * W, whole.channels))) return false;
+      }
+    }
+    return true;
+  }
+
+  // Does the subcarriers from `start` up to `stop`.
+  bool in_blocks(Index start, Index stop) {
     // A block has whole channels if they fit, and otherwise a part of one.
     const Index symbols = slot.symbols;
     const Index most_symbols = clip(symbols, Index(1), BLOCK_SYMBOLS);
@@ -38,24 +74,22 @@ class Run {
     const Index most_channels = clip(most_subcarriers / shape.group, Index(1), receiver.block_channels);
     const Index piece = shape.group > most_subcarriers ? most_subcarriers / 16 * 16 : most_subcarriers;
 
-    for (Index start = 0; start < shape.subcarriers;) {
-      // The last channel stands alone if it is narrower.
-      const Index whole = (shape.subcarriers - start) / shape.group;
+    while (start < stop) {
+      // A channel stands alone if only a part of it is wanted.
+      const Index whole = start % shape.group ? 0 : (stop - start) / shape.group;
       first = start / shape.group;
       count = clip(whole, Index(1), most_channels);
-      const Index end = at_most(start + count * shape.group, shape.subcarriers);
+      const Index end = at_most((first + count) * shape.group, stop);
       take_channels(symbols > most_symbols || end - start > piece);
+      if (slot.sinr && !add_sinr((end - start) / count)) return false;
       for (Index f = start; f < end; f += piece)
         for (Index t = 0; t < symbols; t += most_symbols)
-          if (!detect({f, at_most(end - f, piece), t, at_most(symbols - t, most_symbols)}))
-            return UNFOLD_NO_MEMORY;
+          if (!detect({f, at_most(end - f, piece), t, at_most(symbols - t, most_symbols)})) return false;
       start = end;
     }
-    if (slot.bad_elements) *slot.bad_elements = bad;
-    return UNFOLD_OK;
+    return true;
   }
 
- private:
   // Where channel n of those in hand lies among the prepared ones.
   Index place_of(Index n) const { return is_kept ? first + n : n; }
 
@@ -80,35 +114,41 @@ class Run {
     job.stamp = prepared.stamp;
     job.records =
         is_kept || (recurs && count == 1) ? prepared.records + place_of(0) * job.record_pitch : nullptr;
-    if (!slot.h.data) return;
+    if (!has_channels(slot)) return;
 
     // Read them.
-    const unfold_samples &given = slot.h;
-    const Index left = round_up(shape.subcarriers, shape.group) / shape.group - first;
-    job.h =
-        rows_of(given, first * given.subcarrier, {count, given.subcarrier}, {shape.antennas, given.antenna},
-                {shape.users, given.user}, left, is_white && !is_kept, h);
+    job.h = rows_of(call.h, {first, count, 0, 1}, is_white && !is_kept, h);
 
     // Whiten them. Noise that all share is worked out once.
     for (Index n = 0; n < count; n++) {
-      if (!shape.shared_noise || first + n == 0)
+      if (!shape.shared_noise || !has_noise)
         shared_variance = whitening.prepare(slot.noise.data + (first + n) * slot.noise.channel,
                                             whitener_of(n), receiver.factor);
+      has_noise = true;
       noise_var[n] = shared_variance;
       if (!is_white && noise_var[n] == noise_var[n])
         whitening.of_matrix(whitener_of(n), h + n * entries, shape.users);
     }
   }
 
-  // Returns whether the kernel had the memory that it needs.
+  // Adds the SINRs on the channels in hand, which each stand for so many subcarriers. They need no y.
+  bool add_sinr(Index subcarriers) {
+    Job linear = sinr_job(job);
+    linear.y = memset(receiver.y, 0, count * 2 * shape.antennas * sizeof(float));
+    linear.sinr = receiver.sinr;
+    if (receiver.kernel(&linear)) return false;
+    for (Index i = 0; i < count * shape.users; i++) {
+      if (!(receiver.sinr[i] > 0)) continue;
+      call.sinr[i % shape.users].inverses += subcarriers / double(receiver.sinr[i]);
+      call.sinr[i % shape.users].subcarriers += subcarriers;
+    }
+    return true;
+  }
+
   bool detect(Block block) {
     // Read the vectors, and whiten them.
-    const unfold_samples &given = slot.y;
-    const Index offset = block.subcarrier * given.subcarrier + block.symbol * given.symbol;
     job.vectors = block.vectors() / count;
-    job.y =
-        rows_of(given, offset, {block.subcarriers, given.subcarrier}, {block.symbols, given.symbol},
-                {shape.antennas, given.antenna}, shape.subcarriers - block.subcarrier, is_white, receiver.y);
+    job.y = rows_of(call.y, block, is_white, receiver.y);
     for (Index n = 0; !is_white && n < count; n++)
       whitening.of_vectors(whitener_of(n), receiver.y + n * job.vectors * 2 * shape.antennas, job.vectors);
 
@@ -121,9 +161,10 @@ class Run {
     const Llrs<E> theirs = {slot.format, receiver.bits, shape.users,
                             bits,        block,         static_cast<E *>(receiver.stored)};
     if (slot.prior) theirs.read(slot.prior, receiver.prior);
+    if (slot.prior && slot.negated_qpsk) negate_qpsk(receiver.prior, block, bits);
     job.prior = slot.prior ? receiver.prior : nullptr;
-    job.llr = receiver.llr;
     if (receiver.kernel(&job)) return false;
+    if (slot.negated_qpsk) negate_qpsk(receiver.llr, block, bits);
 
     // The kernel gives NaN to a vector with bad data. All of its LLRs go, even if some were spared.
     const Index length = shape.users * bits;
@@ -131,16 +172,24 @@ class Run {
       int spoilt = 0;
       for (Index i = 0; i < length; i++) spoilt |= !(fabsf(llr[i]) < INFINITY);
       if (spoilt) memset(llr, 0, length * sizeof(float));
-      bad += spoilt;
+      call.bad += spoilt;
     }
     theirs.write(receiver.llr, slot.llr);
     return true;
+  }
+
+  // The negative of a QPSK symbol has both bits inverted.
+  void negate_qpsk(float *llr, Block block, Index bits) const {
+    for (Index k = 0; k < shape.users; k++)
+      for (Index n = 0; receiver.bits[k] == 2 && n < block.vectors(); n++) {
+        llr[(n * shape.users + k) * bits] *= -1;
+        llr[(n * shape.users + k) * bits + 1] *= -1;
+      }
   }
 };
 
 }  // namespace
 
-extern "C" unfold_status ENTRY(unfold_receiver &receiver, const Job &job, const unfold_slot &slot,
-                               const Shape &shape) {
-  return Run(receiver, job, slot, shape).all();
+extern "C" unfold_status ENTRY(unfold_receiver &receiver, const Job &job, Call &call) {
+  return Run(receiver, job, call).all() ? UNFOLD_OK : UNFOLD_NO_MEMORY;
 }

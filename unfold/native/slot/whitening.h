@@ -1,5 +1,6 @@
 // Makes a channel's noise white, as system/whitening.py does. A whitener is a weight for each antenna, or the
-// columns of the covariance's Cholesky factor, with reciprocals on the diagonal.
+// columns of the covariance's Cholesky factor, with reciprocals on the diagonal. A dead antenna's weight
+// is zero.
 #pragma once
 #include "simd/lanes.h"
 #include "unfold.h"
@@ -32,13 +33,13 @@ struct Whitening {
     const Index step = kind == UNFOLD_PER_ANTENNA ? 1 : 2 * (antennas + 1);
     float least = INFINITY;
     for (Index n = 0; n < antennas; n++) {
-      if (!(noise[n * step] > 0)) return NAN;
-      least = at_most(least, noise[n * step]);
+      if (!(noise[n * step] >= 0)) return NAN;
+      if (is_alive(noise[n * step])) least = at_most(least, noise[n * step]);
     }
     if (least == INFINITY) return NAN;
     if (kind == UNFOLD_COVARIANCE)
       return factorise(noise, 1 / double(least), scratch, whitener) ? least : NAN;
-    for (Index n = 0; n < antennas; n++) whitener[n] = sqrtf(least / noise[n]);
+    for (Index n = 0; n < antennas; n++) whitener[n] = is_alive(noise[n]) ? sqrtf(least / noise[n]) : 0;
     return least;
   }
 
@@ -48,7 +49,7 @@ struct Whitening {
       const float *const column = whitener + 2 * m * antennas;
       const float weight = kind == UNFOLD_COVARIANCE ? column[2 * m] : whitener[m];
       float *const row = h + 2 * m * users;
-      for (Index i = 0; i < 2 * users; i++) row[i] *= weight;
+      for (Index i = 0; i < 2 * users; i++) row[i] = weighed(row[i], weight);
       for (Index n = m + 1; kind == UNFOLD_COVARIANCE && n < antennas; n++)
         take_off(h + 2 * n * users, row, column[2 * n], column[2 * n + 1], users);
     }
@@ -63,18 +64,29 @@ struct Whitening {
   }
 
  private:
+  static INLINE bool is_alive(float variance) { return variance > 0 && variance < INFINITY; }
+
+  // A dead antenna gives zero, whatever it delivers.
+  static INLINE float weighed(float sample, float weight) {
+    uint32_t bits;
+    memcpy(&bits, &sample, sizeof bits);
+    bits &= -uint32_t(weight > 0);
+    memcpy(&sample, &bits, sizeof bits);
+    return sample * weight;
+  }
+
   INLINE void weigh(const float *__restrict weights, float *__restrict y) const {
     for (Index n = 0; n < antennas; n++) {
-      y[2 * n] *= weights[n];
-      y[2 * n + 1] *= weights[n];
+      y[2 * n] = weighed(y[2 * n], weights[n]);
+      y[2 * n + 1] = weighed(y[2 * n + 1], weights[n]);
     }
   }
 
   void substitute(const float *factor, float *y) const {
     for (Index m = 0; m < antennas; m++) {
       const float *const column = factor + 2 * m * (antennas + 1);
-      y[2 * m] *= column[0];
-      y[2 * m + 1] *= column[0];
+      y[2 * m] = weighed(y[2 * m], column[0]);
+      y[2 * m + 1] = weighed(y[2 * m + 1], column[0]);
       take_off(y + 2 * m + 2, column + 2, y[2 * m], y[2 * m + 1], antennas - m - 1);
     }
   }
@@ -82,10 +94,13 @@ struct Whitening {
   // It works in double precision, which a strong jammer needs. Returns whether the matrix is positive
   // definite.
   bool factorise(const float *covariance, double scale, double *a, float *factor) const {
+    // Copy the lower triangle. A dead antenna stands apart, with a variance of one.
+    const auto alive = [&](Index n) { return is_alive(covariance[2 * n * (antennas + 1)]); };
     for (Index m = 0; m < antennas; m++)
       for (Index n = m; n < antennas; n++) {
-        a[2 * (m * antennas + n)] = scale * covariance[2 * (n * antennas + m)];
-        a[2 * (m * antennas + n) + 1] = scale * covariance[2 * (n * antennas + m) + 1];
+        const bool both = alive(m) && alive(n);
+        a[2 * (m * antennas + n)] = both ? scale * covariance[2 * (n * antennas + m)] : m == n;
+        a[2 * (m * antennas + n) + 1] = both ? scale * covariance[2 * (n * antennas + m) + 1] : 0;
       }
 
     for (Index m = 0; m < antennas; m++) {
@@ -99,7 +114,7 @@ struct Whitening {
         column[i] *= reciprocal;
         stored[i] = column[i];
       }
-      stored[0] = reciprocal;
+      stored[0] = alive(m) ? reciprocal : 0;
 
       // Take it out of the later columns.
       for (Index n = 1; n < rest; n++)
