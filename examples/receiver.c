@@ -92,7 +92,7 @@ static unfold_slot described(void) {
 
   slot.llr = llr;
   slot.format.type = UNFOLD_INT8;
-  slot.format.scale = 4;
+  slot.format.scale = UNFOLD_INT8_SCALE;
   slot.format.limit = 120;
   slot.format.positive_for_zero = 1;
   slot.format.user = sizeof llr[0];

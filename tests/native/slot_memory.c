@@ -6,6 +6,7 @@
 #include "schedule.h"
 #include "second.h"
 #include "ep.h"
+#include "guided.h"
 
 enum { N = 12, K = 10, F = 20, T = 3 };
 static float y[F][T][N][2], h[F][N][K][2];
@@ -29,15 +30,16 @@ static void check(const unsigned char *schedule, size_t bytes) {
                         .users = users,
                         .bits = bits,
                         .subcarriers = F,
-                        .symbols = T,
-                        .keep = 1};
+                        .symbols = T};
     slot.y = (unfold_samples){y, UNFOLD_FLOAT, 0, 1, 0, N, T * N};
     slot.h = (unfold_samples){h, UNFOLD_FLOAT, 0, K, 1, 0, N * K};
     slot.noise.data = &noise_var;
     slot.format = (unfold_llr_format){UNFOLD_INT16, 0, 0, 0, 8, K * 8, T * K * 8, 0};
     slot.llr = llr;
     slot.bad_elements = &bad;
-    assert(!unfold_slot_llrs(receiver, &slot));
+    float sinr[K];
+    slot.sinr = sinr;
+    for (slot.keep = 0; slot.keep < 2; slot.keep++) assert(!unfold_slot_llrs(receiver, &slot));
     slot.h.data = NULL;
     slot.prior = llr;
     assert(!unfold_slot_llrs(receiver, &slot) && !bad);
@@ -49,8 +51,13 @@ static void check(const unsigned char *schedule, size_t bytes) {
 int main(void) {
   for (size_t i = 0; i < sizeof y / 4; i++) ((float *)y)[i] = rand() / (float)RAND_MAX - 0.5f;
   for (size_t i = 0; i < sizeof h / 4; i++) ((float *)h)[i] = rand() / (float)RAND_MAX - 0.5f;
+
+  /* On one channel, all but four users are idle. */
+  for (int i = 0; i < N * K; i++)
+    if (i % K >= 4) h[0][i / K][i % K][0] = h[0][i / K][i % K][1] = 0;
   check(unfold_schedule_bytes, sizeof unfold_schedule_bytes);
   check(unfold_second_bytes, sizeof unfold_second_bytes);
   check(unfold_ep_bytes, sizeof unfold_ep_bytes);
+  check(unfold_guided_bytes, sizeof unfold_guided_bytes);
   return 0;
 }

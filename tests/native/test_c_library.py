@@ -71,12 +71,16 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
     # Slots, from C and from Python.
     write_schedule(read_schedule("soft"), tmp_path / "second.h")
     run("unfold-export", "ep", tmp_path / "ep.h")
+    run("unfold-export", "guided", tmp_path / "guided.h")
     subprocess.run([program("tests/native/slot_memory.c", "-Wl,--wrap=malloc")], check=True)
     checks = [sys.executable, ROOT / "tests/native/slot_checks.py", prefix / "lib/libunfold.so"]
-    paths = {"PYTHONPATH": f"{ROOT}:{ROOT / 'benchmarks'}", "LD_LIBRARY_PATH": str(prefix / "lib")}
+    paths = {
+        "PYTHONPATH": f"{ROOT}:{ROOT}/benchmarks:{ROOT}/tests",
+        "LD_LIBRARY_PATH": str(prefix / "lib"),
+    }
     subprocess.run(checks, check=True, env=os.environ | paths | PRELOAD)
 
-    # The example, from the installed library, in both languages.
+    # The examples, from the installed library, in both languages.
     package = ["pkg-config", "--cflags", "--libs", prefix / "lib/pkgconfig/unfold.pc"]
     flags = ["-Wall", "-Wextra", "-Werror", *shlex.split(FLAGS), "-iquote", tmp_path]
     found = shlex.split(subprocess.check_output(package, text=True))
@@ -86,3 +90,15 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
         example = [tmp_path / "receiver", "1"]
         printed = subprocess.check_output(example, text=True, env=os.environ | paths)
         assert 5e-4 < float(re.search(r"bit error rate: (\S+)", printed)[1]) < 1.5e-3
+    write_schedule(read_schedule("guided"), tmp_path / "schedule.h")
+    for compiler in (["cc", "-std=c11"], ["c++", "-std=c++20", "-xc++"]):
+        files = [ROOT / "examples/ports.c", *found, "-o", tmp_path / "ports"]
+        subprocess.run([*compiler, *flags, *files], check=True)
+        printed = subprocess.check_output(tmp_path / "ports", text=True, env=os.environ | paths)
+        assert 0.035 < float(re.search(r"bit error rate: (\S+)", printed)[1]) < 0.05
+
+    # What hosts need, and that example's glue.
+    files = [ROOT / "examples/ports.c", *found, "-o", tmp_path / "ports.so"]
+    subprocess.run(["cc", "-shared", "-fPIC", *flags, *files], check=True)
+    checks[1] = ROOT / "tests/native/host_checks.py"
+    subprocess.run([*checks, tmp_path / "ports.so"], check=True, env=os.environ | paths | PRELOAD)
