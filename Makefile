@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
-.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed setup
+.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed test-clang test-aarch64 setup
 
 train: setup  ## the main job; pass overrides as ARGS="model=apsm_plus"
 	$(BIN)/python train.py $(ARGS)
@@ -26,6 +26,7 @@ bench: setup
 	$(BIN)/python benchmarks/soft.py
 	$(BIN)/python benchmarks/extrinsic.py
 	$(BIN)/python benchmarks/slots.py
+	$(BIN)/python benchmarks/elements.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/ablation.py
 	$(BIN)/python benchmarks/speed.py $(ARGS)
@@ -35,6 +36,16 @@ sanitize: setup
 
 test-installed: setup
 	scripts/installed.sh $(BIN)/python
+
+# The C library from other compilers. Debian has them in clang, g++-aarch64-linux-gnu and qemu-user.
+PORTABLE := $(BIN)/pytest -q tests/native/test_portable.py
+AARCH64 ?= aarch64-linux-gnu
+
+test-clang: setup
+	CC=clang CXX=clang++ EMULATOR=env $(PORTABLE)
+
+test-aarch64: setup
+	CC=$(AARCH64)-gcc CXX=$(AARCH64)-g++ AR=$(AARCH64)-ar EMULATOR="qemu-aarch64 -L /usr/$(AARCH64)" $(PORTABLE)
 
 setup: .venv/installed
 
