@@ -22,7 +22,8 @@ def white(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     The noise becomes white at its mean variance, so white noise changes nothing. Where it is NaN,
     so is `y`, which spoils that channel's vectors in every detector, and no others. An antenna
-    with an infinite variance is left out, whatever it delivers.
+    with an infinite variance is left out, whatever it delivers. So is one that delivers only
+    zeros and has the variance zero.
     """
     if noise.ndim == 1 and readable(noise) and (noise >= 0).all():
         return y, h, noise
@@ -58,6 +59,8 @@ def _without_dead_antennas(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor,
     """They get zeros, and the others' mean variance. With no others, that is NaN."""
     variances = noise if noise.ndim == 2 else noise.diagonal(dim1=1, dim2=2).real
     dead = variances == torch.inf
+    if not readable(noise) or (variances == 0).any():
+        dead |= (variances == 0) & (y == 0).all(1) & (variances > 0).any(1, keepdim=True)
     if readable(noise) and not dead.any():
         return y, h, noise
     usual = variances.masked_fill(dead, 0).sum(1, keepdim=True) / (~dead).sum(1, keepdim=True)
