@@ -33,9 +33,9 @@ INLINE Floats root(Floats x) {
 }
 
 // For x below 80. It stops at e^-40, since products with smaller values would be denormal, and slow.
-INLINE Floats exponential(Floats x) {
+INLINE Floats exponential(Floats x, float least = -40) {
   const float rounder = 1.5f / Real<float>::eps;
-  x = at_least(x, splat(-40.0f));
+  x = at_least(x, splat(least));
   const Floats shifted = x * 1.44269504f + rounder;
   const Floats r = x - (shifted - rounder) * 0.693147181f;
   const Floats series =

@@ -100,7 +100,7 @@ struct SlotFeed {
       least = at_most(least, weights[n]);
     }
     for (Index n = 0; weights && n < problem.job.antennas; n++) weights[n] = root(least / weights[n]);
-    problem.noise_var = usable & (least < INFINITY) ? least : splat(float(NAN));
+    problem.noise_var = (usable & (least < INFINITY)) ? least : splat(float(NAN));
   }
 
   static INLINE void load(const Samples &samples, const Index *offsets, Index moved, bool adjacent, P *out) {

@@ -80,12 +80,26 @@ INLINE Lanes<T> max_log_llr(const Lanes<T> *logits, Index bit, Lanes<T> *top) {
   return top[1] - top[0];
 }
 
+// The same as below for many levels in float32. All bits share each level's weight against the likeliest,
+// which the compiler works out once. Where a value's weights would underflow, its likeliest level stands in.
+template <Index LEVELS> INLINE Floats quick_llr(const Floats *logits, Index bit, const Floats *top) {
+  Floats greatest = logits[0];
+  UNROLLED for (Index l = 1; l < LEVELS; l++)
+    greatest = at_least(logits[l], greatest);
+  Floats mass[2] = {};
+  UNROLLED for (Index l = 0; l < LEVELS; l++)
+    mass[bit_of<LEVELS>(l, bit)] += exponential(logits[l] - greatest, -80);
+  const Floats max_log = top[1] - top[0];
+  return magnitude(max_log) < 70 ? logarithm(mass[1] / mass[0]) : max_log;
+}
+
 // Returns log P(1)/P(0) of a bit, given the logits of the levels.
 template <Index LEVELS, class T> INLINE Lanes<T> exact_llr(const Lanes<T> *logits, Index bit) {
   using V = Lanes<T>;
   V top[2];
   const V max_log = max_log_llr<LEVELS, T>(logits, bit, top);
   if constexpr (LEVELS == 2) return max_log;
+  if constexpr (LEVELS > 4 && sizeof(T) == 4) return quick_llr<LEVELS>(logits, bit, top);
 
   // Add up the levels with each value, relative to the likeliest. Of two, only the other needs exp.
   V mass[2] = {};
