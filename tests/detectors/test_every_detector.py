@@ -12,7 +12,15 @@ from unfold.detectors.catalogue import DETECTORS
 from unfold.errors import UnfoldWarning
 from unfold.native import library
 
-SHIPPED = ["guided", "soft", "soft-inverse-free", "search", "uma-16qam-stop", "uma-16qam-fast"]
+SHIPPED = [
+    "guided",
+    "soft",
+    "soft-fast",
+    "soft-inverse-free",
+    "search",
+    "uma-16qam-stop",
+    "uma-16qam-fast",
+]
 SHIPPED += ["uma-16qam-oampnet", "uma-16qam-mmnet"]
 COMPILED = ["apsm_l1", "lmmse", "zf", "sic", "ep", "kbest", "ml", *SHIPPED[:6]]
 every = pytest.mark.parametrize(

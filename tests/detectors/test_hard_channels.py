@@ -40,7 +40,7 @@ def test_no_detector_for_any_system_falls_below_lmmse(seed):
     data = with_gains(data, torch.tensor(gains).float())
     least, exact = information(build("lmmse", modulation), *data) - 0.01, build("ml", modulation)
     most = information(exact, *data) + 0.005 if k * exact.constellation.bits <= 12 else 1
-    for name in ("guided", "soft", "search", "kbest", "ep"):
+    for name in ("guided", "soft", "soft-fast", "search", "kbest", "ep"):
         assert least < information(build(name, modulation), *data) <= most, name
 
 
@@ -115,7 +115,8 @@ def test_search_warns_of_too_few_antennas_and_of_a_noise_var_that_is_too_high():
 
 @pytest.mark.parametrize("as_matrix", [False, True])
 @pytest.mark.parametrize("name", ["lmmse", "soft", "kbest"])
-def test_an_antenna_with_an_infinite_variance_is_left_out(name, as_matrix):
+@pytest.mark.parametrize(("sample", "variance"), [(torch.nan, torch.inf), (0, 0)])
+def test_a_dead_antenna_is_left_out(name, as_matrix, sample, variance):
     y, h, noise_var, _ = problem()
     variances = noise_var[:, None] * torch.linspace(1, 3, 12)
     cov = (
@@ -124,8 +125,8 @@ def test_an_antenna_with_an_infinite_variance_is_left_out(name, as_matrix):
     expected = build(name).llr(
         y[..., 1:], h[:, 1:], noise_cov=cov[:, 1:, 1:] if as_matrix else cov[:, 1:]
     )
-    y[..., 0] = h[:, 0] = torch.nan
-    (cov.diagonal(dim1=1, dim2=2) if as_matrix else cov)[:, 0] = torch.inf
+    y[..., 0] = h[:, 0] = sample
+    (cov.diagonal(dim1=1, dim2=2) if as_matrix else cov)[:, 0] = variance
     torch.testing.assert_close(build(name).llr(y, h, noise_cov=cov), expected)
 
 

@@ -20,7 +20,7 @@ KERNELS = {
     "guided@5": partial(unfold.load, "guided", paths=5),
     "search": partial(unfold.load, "search", max_layers=10, effort=3),
     "stop": partial(unfold.load, "uma-16qam-stop", max_layers=6),
-    **{name: partial(unfold.load, name) for name in ("soft", "soft-inverse-free")},
+    **{name: partial(unfold.load, name) for name in ("soft", "soft-fast", "soft-inverse-free")},
 }
 pytestmark = pytest.mark.usefixtures("_instruction_set")
 

@@ -33,6 +33,7 @@ KNOWN = {
     "iid8x8-16qam-gepnet": ("GEPNet", "#E0479E", "X"),
     "guided": ("Guided search", "#D55E00", "o"),
     "soft": ("Soft APSM", "#6A1B9A", "o"),
+    "soft-fast": ("Soft APSM, 4 layers", "#AB47BC", "v"),
     "soft-inverse-free": ("Soft APSM, no inverse", "#E69F00", "s"),
 }
 OTHERS = ("#D55E00", "#7B2CBF", "#E0479E", "#1B9AAA", "#8C510A", "#2F4B7C", "#9A9A3C", "#FF7C43")

@@ -128,6 +128,12 @@ def test_training_goes_by_information_and_gains(tmp_path):
     assert "gradient_norm_backprop/rho" in board["learned"].Tags()["scalars"]
 
 
+def test_the_short_schedule_is_close_to_ep_on_four_layers():
+    data = problem(b=6000, v=4, n=4, k=4, snr_db=13, double=False)
+    fast, ep = (information(unfold.load(name), *data) for name in ("soft-fast", "ep"))
+    assert fast > ep - 0.005
+
+
 def test_scattered_channels_have_similar_users_and_unequal_powers():
     h = Scattered(antennas=32, users=4, similar_share=0.5).open("val").in_order(0, 400)[1]
     norms = np.linalg.norm(h, axis=1)
