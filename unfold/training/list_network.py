@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -86,9 +85,20 @@ def any_crowded(rng: np.random.Generator) -> System:
     return next(x for x in map(any_system, repeat(rng)) if not _has_few_users(x))
 
 
-def misleading(rng: np.random.Generator, sizes: Sequence[int]) -> System:
+def often_large(rng: np.random.Generator) -> System:
+    """Return such a system, or one so large that the search mostly loses the true path."""
+    if rng.random() < 0.6:
+        return any_crowded(rng)
+    users = int(rng.choice([32, 48, 64, 64]))
+    source = Rayleigh(antennas=int(users * rng.choice([0.25, 0.5, 1, 1, 1.5, 2])), users=users)
+    system = spanning(source, Constellation(rng.choice(["qpsk", "16qam", "64qam", "256qam"])))
+    return system._replace(snr_db=(system.snr_db[0], system.snr_db[0] + rng.choice([15, 15, 45])))
+
+
+def misleading(rng: np.random.Generator) -> System:
     """Return a system whose weakest directions are missing, or only the estimate's error."""
-    users, error_db = int(rng.choice(sizes)), [None, -25, -10][rng.integers(3)]
+    users = int(rng.choice([6, 8, 12, 16, 16, 16, 24, 32, 64]))
+    error_db = [None, -25, -10][rng.integers(3)]
     load = rng.choice([0.25, 1, 1, 1, 2] if error_db is None else [1, 2, 4, 8])
     antennas = math.ceil(min(users * load, 256))
     shared: dict[str, Any] = {"antennas": antennas, "users": users, "estimation_error_db": error_db}
@@ -112,9 +122,7 @@ def readout_for(detector: Any, data: MimoData) -> list[float]:
     count, rival, weights = math.ceil(soft.channels / CHUNK), load("soft"), []
     for few, start in enumerate(detector.readout(torch.empty(0)).detach().chunk(2)):
         own = [(x, data.channels(x.source, "train")) for x in systems if _has_few_users(x) == few]
-        usual = any_few if few else any_crowded
-        sizes = (2, 3, 4) if few else (6, 8, 12, 16, 16, 16, 24, 32, 64)
-        kinds = (few_users if few else usual, usual, partial(misleading, sizes=sizes))
+        kinds = (few_users, few_users, any_few) if few else (any_crowded, often_large, misleading)
         if count >= ENOUGH_DRAWS:
             draws = observed(detector, own, kinds, count, data.seed, rival)
             weights += fitted(draws, starting_network(), 5 * count)
