@@ -78,8 +78,8 @@ template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &
 // Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
 // than with AVX2. Doubles are rare, and leaving them to AVX2 shortens the build.
 [[maybe_unused]] bool suits_avx2(const Job &job) {
-  const bool by_vector = job.kernel == APSM || job.kernel == EP || has_element_lanes(job);
-  return job.is_double || (!by_vector && job.users <= 4);
+  const bool fills_lanes = job.kernel == APSM || job.kernel == EP || has_element_lanes(job);
+  return job.is_double || (!fills_lanes && job.users <= 4);
 }
 
 }  // namespace
