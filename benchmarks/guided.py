@@ -87,7 +87,7 @@ def plot() -> None:
         axes.set_ylabel("SNR for an information of 0.8, dB")
         axes.margins(0.08)
         axes.grid(alpha=0.3, which="both")
-    axes.legend(title="numbers are paths")
+    figure.axes[0].legend(title="numbers are paths")
     figure.savefig(Path(__file__).parents[1] / "docs/db_vs_time.png", dpi=130)
 
 
@@ -143,7 +143,7 @@ def exact() -> None:
 
 def sweep(count: int = 600) -> None:
     """Print the random systems on which `guided` lies furthest under LMMSE or `soft`."""
-    rng, results = np.random.default_rng(1), []
+    rng, results = np.random.default_rng(2), []
     for _ in range(count):
         source, constellation, (low, high) = any_system(rng)
         if rng.random() < 0.03:

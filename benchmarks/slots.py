@@ -107,7 +107,7 @@ def frame_table() -> None:
         return work
 
     with ThreadPoolExecutor(1) as helper:
-        for name in ("soft", "lmmse"):
+        for name in ("soft", "soft-fast", "lmmse"):
             pair = receiver(name), receiver(name)
             own, other = ([part(on, first, 3) for first in range(0, 75, 3)] for on in pair)
             both: Work = partial(shared, helper, own, other)
