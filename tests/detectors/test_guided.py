@@ -101,8 +101,8 @@ def test_it_has_the_information_of_64_paths(source, snr_db, lead):
 
 def test_kbest_follows_an_edit_of_its_llr_stage():
     inputs, edited, replaced = problem(k=4)[:3], unfold.detector("kbest", k=16), staged(16)
-    edited.llr_stage.network[-1] += 1
-    replaced.llr_stage.network[-1] += 1
+    edited.llr_stage.network.mul_(0.5)
+    replaced.llr_stage.network.mul_(0.5)
     assert torch.equal(edited.llr(*inputs), replaced.llr(*inputs))
     assert not torch.equal(edited.llr(*inputs), staged(16).llr(*inputs))
 
