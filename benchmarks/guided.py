@@ -22,7 +22,7 @@ from unfold.channels.source import title_of
 from unfold.detectors.base import Detector
 from unfold.evaluation.styles import KNOWN
 from unfold.export.reading import read_schedule
-from unfold.training.list_network import any_system
+from unfold.training.random_systems import any_system
 
 NAMES = ["lmmse", "ep", "soft", "kbest@16", "kbest@64", "guided"]
 

@@ -26,8 +26,8 @@ from unfold.export.reading import adapted, build, read_schedule
 from unfold.llr import stage
 from unfold.llr.list_readout import starting_network
 from unfold.training import list_network
-from unfold.training.list_network import any_source
 from unfold.training.llr_network import spanning
+from unfold.training.random_systems import any_source, any_system, few_users
 
 SYSTEMS, BITS, VECTORS = 6000, 2000, 4  # each system gives this many bits, at one SNR
 SYSTEMS_A_STEP, BITS_A_STEP = 32, 500
@@ -125,7 +125,7 @@ def list_readout() -> list[float]:
             system = spanning(source, Constellation(modulation))
             snr_db = system.snr_db[0] + above, system.snr_db[0] + above + 7
             own.append((system._replace(snr_db=snr_db), source.open("val")))
-    kinds = (list_network.few_users, list_network.any_system, list_network.any_system)
+    kinds = (few_users, any_system, any_system)
     draws = list_network.observed(unfold.detector("kbest"), own, kinds, 4000, seed=0)
     return list_network.fitted(draws, starting_network(), 20000)
 

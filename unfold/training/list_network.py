@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,18 +9,21 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from unfold.channels.correlated import Correlated
 from unfold.channels.link import draw_prior, draw_symbols, transmit
-from unfold.channels.rayleigh import Rayleigh
-from unfold.channels.scattered import Scattered
-from unfold.channels.source import ChannelSet, Source
-from unfold.constellation import BITS_PER_SYMBOL, Constellation
+from unfold.channels.source import ChannelSet
 from unfold.detectors.base import Detector
-from unfold.detectors.guided.detector import FEW_USERS
 from unfold.export.loading import load
 from unfold.llr.list_readout import FEATURES, HIDDEN, SOURCES, ListEvidence, starting_network
 from unfold.training.data import MimoData, System
-from unfold.training.llr_network import CHUNK, spanning
+from unfold.training.llr_network import CHUNK
+from unfold.training.random_systems import (
+    any_crowded,
+    any_few,
+    few_users,
+    has_few_users,
+    misleading,
+    often_large,
+)
 
 BITS, VECTORS = 2000, 2  # each draw gives this many bits, of one system at one SNR
 DRAWS_A_STEP, BITS_A_STEP = 48, 125
@@ -31,97 +33,13 @@ REDRAWS, SHORTFALL = 8, 0.008  # so many times, the draws that fall so far short
 TURNS = 4  # the first of so many draws is of a usual system, and counts twice
 
 
-def any_source(rng: np.random.Generator) -> Source:
-    """Return a source with 2 to 32 users, and from a quarter to eight times as many antennas."""
-    users = int(rng.choice([2, 2, 3, 4, 4, 6, 8, 12, 16, 16, 24, 32]))
-    shared: dict[str, Any] = {
-        "antennas": max(1, int(users * rng.choice([0.25, 0.5, 0.75, 1, 1, 1.5, 2, 4, 8]))),
-        "users": users,
-        "power_spread_db": rng.choice([0, 0, 0, 10, 20, 40]),
-        "estimation_error_db": [None, None, None, -25, -10][rng.integers(5)],
-    }
-    close = 1 - 10 ** rng.uniform(-4, -0.5)
-    return [
-        Rayleigh(**shared),
-        Rayleigh(**shared, user_correlation=close),
-        Rayleigh(**shared, antenna_correlation=close),
-        Scattered(**shared),
-        Scattered(**shared, similar_share=1, most_spread_db=0),
-    ][rng.integers(5)]
-
-
-def any_system(rng: np.random.Generator) -> System:
-    """Return such a source or a more extreme one, at SNRs from hopeless to nearly free of noise."""
-    source, odds = any_source(rng), rng.random()
-    antennas, users = source.size()
-    if odds < 0.2:
-        source = Correlated(antennas=antennas, users=users)
-    elif odds < 0.25:
-        source = Rayleigh(antennas=64 * antennas // users, users=64)
-    elif odds < 0.3:
-        source = source.model_copy(update={"power_spread_db": 60})
-    system = spanning(source, Constellation(rng.choice([*BITS_PER_SYMBOL, "16qam"])))
-    low = system.snr_db[0]
-    return system._replace(snr_db=(low - 10, low + rng.choice([15, 25, 50])))
-
-
-def few_users(rng: np.random.Generator) -> System:
-    """Return a system like those of today's receivers, with an exact channel estimate."""
-    users = int(rng.choice([2, 3, 4, 4]))
-    size: dict[str, Any] = {"antennas": max(users, int(rng.choice([2, 4, 4, 8]))), "users": users}
-    source = Rayleigh(**size) if rng.random() < 0.5 else Correlated(**size)
-    system = spanning(source, Constellation(rng.choice(["qpsk", "16qam", "64qam", "256qam"])))
-    low = system.snr_db[0]
-    return system._replace(snr_db=(low, low + (15 if isinstance(source, Rayleigh) else 7 * users)))
-
-
-def any_few(rng: np.random.Generator) -> System:
-    """Return any system that has few users."""
-    return next(x for x in map(any_system, repeat(rng)) if _has_few_users(x))
-
-
-def any_crowded(rng: np.random.Generator) -> System:
-    """Return any system that has more."""
-    return next(x for x in map(any_system, repeat(rng)) if not _has_few_users(x))
-
-
-def often_large(rng: np.random.Generator) -> System:
-    """Return such a system, or one so large that the search mostly loses the true path."""
-    if rng.random() < 0.6:
-        return any_crowded(rng)
-    users = int(rng.choice([32, 48, 64, 64]))
-    source = Rayleigh(antennas=int(users * rng.choice([0.25, 0.5, 1, 1, 1.5, 2])), users=users)
-    system = spanning(source, Constellation(rng.choice(["qpsk", "16qam", "64qam", "256qam"])))
-    return system._replace(snr_db=(system.snr_db[0], system.snr_db[0] + rng.choice([15, 15, 45])))
-
-
-def misleading(rng: np.random.Generator) -> System:
-    """Return a system whose weakest directions are missing, or only the estimate's error."""
-    users = int(rng.choice([6, 8, 12, 16, 16, 16, 24, 32, 64]))
-    error_db = [None, -25, -10][rng.integers(3)]
-    load = rng.choice([0.25, 1, 1, 1, 2] if error_db is None else [1, 2, 4, 8])
-    antennas = math.ceil(min(users * load, 256))
-    shared: dict[str, Any] = {"antennas": antennas, "users": users, "estimation_error_db": error_db}
-    source = [
-        Scattered(**shared),
-        Scattered(**shared, similar_share=0, most_spread_db=6),
-        Rayleigh(**shared, user_correlation=1 - 10 ** rng.uniform(-4, 0)),
-    ][rng.integers(3)]
-    system = spanning(source, Constellation(rng.choice([*BITS_PER_SYMBOL, "qpsk"])))
-    return system._replace(snr_db=(system.snr_db[0], system.snr_db[0] + rng.choice([20, 45])))
-
-
-def _has_few_users(system: System) -> bool:
-    return system.source.size()[1] <= FEW_USERS
-
-
 def readout_for(detector: Any, data: MimoData) -> list[float]:
     """Return both networks of a guided search that is being trained. A short stage tunes them."""
     soft, (first, *mix) = data.settings.soft, data.systems
     systems = [first._replace(snr_db=soft.snr_db or first.snr_db), *mix]
     count, rival, weights = math.ceil(soft.channels / CHUNK), load("soft"), []
     for few, start in enumerate(detector.readout(torch.empty(0)).detach().chunk(2)):
-        own = [(x, data.channels(x.source, "train")) for x in systems if _has_few_users(x) == few]
+        own = [(x, data.channels(x.source, "train")) for x in systems if has_few_users(x) == few]
         kinds = (few_users, few_users, any_few) if few else (any_crowded, often_large, misleading)
         if count >= ENOUGH_DRAWS:
             draws = observed(detector, own, kinds, count, data.seed, rival)
