@@ -1,6 +1,7 @@
 """The kernels with a resource element in each lane against their torch definitions."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import unfold
 from unfold.channels.correlated import Correlated
 from unfold.channels.link import draw_symbols, transmit
 from unfold.constellation import Constellation
+from unfold.export.reading import build, read_schedule
 
 NAMES = ["lmmse", "soft", "kbest", "guided"]
 pytestmark = pytest.mark.usefixtures("_instruction_set")
@@ -78,3 +80,12 @@ def test_an_element_depends_neither_on_its_lane_nor_on_its_neighbours(name, modu
     alone = torch.stack([detector.llr(y[n], h[n], noise_var[n]) for n in range(37)])
     torch.testing.assert_close(whole, alone, atol=0, rtol=0, equal_nan=True)
     assert whole.isnan().flatten(1).any(1).nonzero().flatten().tolist() == [11, 20]
+
+
+def test_the_users_that_are_left_may_have_more_paths():
+    schedule = replace(read_schedule("guided"), options={"paths": 200, "paths_of_few": 2})
+    y, h, noise_var, _ = problem(k=4)
+    h[1, :, 2:] = 0
+    llr = build(schedule, "native").llr(y, h, noise_var)
+    expected = build(schedule, "torch").llr(y[1], h[1, :, :2], noise_var[1])
+    torch.testing.assert_close(llr[1, :, :2], expected, atol=1e-6, rtol=1e-6)

@@ -8,6 +8,9 @@ namespace {
 
 constexpr int64_t ELEMENT_USERS = 8;  // the most for LMMSE and the soft APSM; a tree has up to FEW_USERS
 
+// Above each of these numbers of users the layout or the paths change, so fewer users can need more memory.
+constexpr int64_t LAYOUT_LIMITS[] = {ELEMENT_USERS, FEW_USERS, 2};
+
 inline bool has_element_lanes(const Job &job) {
   if (job.kernel == LMMSE) return job.users <= ELEMENT_USERS && !job.network;
   if (job.kernel == SOFT) return job.users <= ELEMENT_USERS;

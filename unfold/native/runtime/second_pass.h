@@ -1,8 +1,6 @@
 // Does some channels again: in double precision if float32 cannot serve them, or without their
 // idle users, whose columns are zero.
 #pragma once
-#include <initializer_list>
-
 #include "elements/layout.h"
 #include "system/channel.h"
 
@@ -76,7 +74,7 @@ template <class T, class U, Index (*RUN)(const Job &)> struct SecondPass {
     Index most = RUN(inner);
 
     // With fewer users it may have another layout.
-    for (Index fewer : {ELEMENT_USERS, FEW_USERS}) {
+    for (Index fewer : LAYOUT_LIMITS) {
       inner.users = fewer;
       if (!WIDENS && fewer < job.users) most = at_least(RUN(inner), most);
     }

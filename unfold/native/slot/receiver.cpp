@@ -49,14 +49,16 @@ void measure(unfold_receiver &receiver) {
   Call call = {};
   call.shape.noise_kind = UNFOLD_PER_ANTENNA;
   int64_t &most = receiver.job.workspace_bytes;
-  for (int64_t users : {largest.users, ELEMENT_USERS, FEW_USERS}) {
+  const auto ask = [&](int64_t users) {
     largest.users = lesser(users, receiver.limits.users);
     Job on_slot = largest;
     on_slot.call = &call;
     on_slot.llr = &call;
     for (const Job &job : {largest, sinr_job(largest), has_element_lanes(on_slot) ? on_slot : largest})
       most = greater(most, workspace_bytes(receiver.kernel, job));
-  }
+  };
+  ask(receiver.limits.users);
+  for (int64_t users : LAYOUT_LIMITS) ask(users);
   const int64_t antennas = receiver.limits.antennas;
   receiver.whitener_pitch = receiver.limits.covariance ? 2 * antennas * antennas : antennas;
   const int64_t entries = antennas * receiver.limits.users;
@@ -200,9 +202,9 @@ Samples locate(const unfold_samples &given, const void *const *ports, int64_t by
 
   // Entries in the same array may lie side by side: all, or an antenna's.
   const bool by_antenna = users == 1 || (given.user == 1 && !(ports && by_user));
-  const int64_t run = !by_antenna                                           ? 1
-                      : !ports && (antennas == 1 || given.antenna == users) ? antennas * users
-                                                                            : users;
+  const bool whole = by_antenna && !ports && (antennas == 1 || given.antenna == users);
+  int64_t run = by_antenna ? users : 1;
+  if (whole) run *= antennas;
   const float scale = given.scale ? given.scale : 1;
   return {starts,
           antennas * users,
