@@ -138,7 +138,7 @@ int main(void) {
   }
   unfold_receiver_destroy(receiver);
 
-  printf("bit error rate: %.2e\n", (double)errors / SYMBOLS / sizeof sent);
+  printf("bit error rate: %.2e\n", (double)errors / (SYMBOLS * sizeof sent));
   for (int k = 0; k < LAYERS; k++) printf("SINR of layer %d: %.1f dB\n", k, 10 * log10(sinr[k]));
   return 0;
 }
