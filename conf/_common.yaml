@@ -1,7 +1,7 @@
 # What train.yaml and evaluate.yaml share.
 seed: 0 # of symbols, noise and training; data.seed is that of the drops
-run_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S} # must be new or empty
-resume: null # the run_dir of a stopped run; an evaluation can also go on to more
+run_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S} # new, empty, or that of the same job, which goes on
+resume: null # the folder of a stopped run or sweep; an evaluation can also go on to more
 
 hydra:
   output_subdir: null
@@ -10,7 +10,5 @@ hydra:
   sweep:
     dir: ${run_dir}
     subdir: ${hydra.job.num}
-  callbacks:
-    table: {_target_: unfold.runs.sweep.SweepTable}
   job:
     chdir: false

@@ -145,7 +145,7 @@ def test_the_exported_curve_is_safe_away_from_uma():
 def test_every_moved_name_is_the_object_at_its_new_place():
     for old, new in released.MOVED.items():
         name = old.partition(":")[2]
-        expected = pkgutil.resolve_name(f"unfold.{new}:{name}")
+        expected = pkgutil.resolve_name(f"unfold.{new}" if ":" in new else f"unfold.{new}:{name}")
         assert pkgutil.resolve_name(f"unfold.{old}") is expected
     assert unfold.detectors.problem.Problem is unfold.system.problem.Problem
 

@@ -2,24 +2,34 @@
 
 import importlib
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from unfold.errors import UnfoldError, suggestion
 
 
-def imported(module: str) -> Any:
-    """Return a module from the usual places or from the working folder."""
+@contextmanager
+def working_folder_on_path() -> Iterator[None]:
+    """Let imports look in the working folder, after the usual places."""
     sys.path.append(folder := str(Path.cwd()))
     try:
-        importlib.invalidate_caches()
-        return importlib.import_module(module)
+        yield
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
+
+
+def imported(module: str) -> Any:
+    """Return a module from the usual places or from the working folder."""
+    try:
+        with working_folder_on_path():
+            importlib.invalidate_caches()
+            return importlib.import_module(module)
     except (ImportError, ValueError, TypeError) as error:
         raise UnfoldError(
             f"Cannot import {module} ({error}); add its folder to PYTHONPATH."
         ) from None
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
 
 
 def imported_object(name: str) -> Any:

@@ -2,9 +2,12 @@
 
 import hashlib
 import io
+import multiprocessing
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -17,17 +20,26 @@ from unfold.errors import UnfoldError
 from unfold.evaluation.report import Report
 from unfold.runs.evaluation import evaluated
 from unfold.runs.overrides import composed
-from unfold.runs.training import Run, trained
+from unfold.runs.training import Run, resolve, run
+from unfold.signals import stopping_on_signals
 from unfold.system.inputs import as_tensor
+
+TRYING_THE_GUARD = "UNFOLD_TRYING_THE_GUARD"
+UNGUARDED = 78  # the exit status of a process whose import of the script calls `train`
 
 
 def train(overrides: Sequence[str], channels: Any) -> Run:
     """Do what train.py does."""
+    if TRYING_THE_GUARD in os.environ:
+        os._exit(UNGUARDED)
     with _composed("train", overrides, channels) as config:
-        run = trained(config)
-    if run is None:
+        plan = resolve(config)
+        if plan.group.size < plan.settings.trainer.devices * plan.settings.trainer.num_nodes:
+            _check_main_guard()
+        result = run(plan)
+    if result is None:
         raise SystemExit(0)  # a launcher's other processes have nothing more to do
-    return run
+    return result
 
 
 def evaluate(
@@ -38,6 +50,19 @@ def evaluate(
         raise UnfoldError("detectors is no dictionary; pass {label: detector or function}.")
     with _composed("evaluate", overrides, channels) as config:
         return evaluated(config, detectors or {})
+
+
+def _check_main_guard() -> None:
+    """Each process that DDP starts imports the script first. Let one try that, and nothing else."""
+    process = multiprocessing.get_context("spawn").Process()
+    with patch.dict(os.environ, {TRYING_THE_GUARD: "1"}):
+        process.start()
+    process.join()
+    if process.exitcode == UNGUARDED:
+        raise UnfoldError(
+            "Each process of trainer=ddp imports this script, which would call unfold.train again; "
+            'put the call under `if __name__ == "__main__":`.'
+        )
 
 
 @contextmanager
@@ -52,6 +77,7 @@ def _composed(name: str, overrides: Sequence[str], channels: Any) -> Iterator[Di
         torch.random.fork_rng(),
         torch.enable_grad(),
         own_precision(),
+        stopping_on_signals(),
         composed(name, texts) as config,
     ):
         yield config

@@ -10,8 +10,8 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
-# Below `unfold`: a module and where it is now; or module:name, and the module that has the name
-# now.
+# Below `unfold`: a module and where it is now; or module:name, and the module that has it now,
+# with :name if that has changed too.
 MOVED = {
     "channels.files.variable": "channels.files.stored_array",
     "channels.files.variables": "channels.files.choosing",
@@ -41,6 +41,7 @@ MOVED = {
     "detectors.problem": "system.problem",
     "detectors.sionna_adapter": "detectors.adapters.sionna",
     "detectors.soft": "llr.stage",
+    "evaluation.team": "process_group",
     "native.fused": "detectors.apsm.fused",
     "training.curve": "retired.llr_curve",
     "training.processes": "processes",
@@ -49,6 +50,19 @@ MOVED = {
     "cli.evaluate:Evaluate": "runs.evaluation",
     "cli.evaluate:evaluated": "runs.evaluation",
     "cli.launch:explained": "runs.overrides",
+    "cli.launch:named_memory_errors": "cli.messages",
+    "cli.launch:one_line_warnings": "cli.messages",
+    "process_group:Team": "process_group:ProcessGroup",
+    "processes:launched_machines": "retired.functions",
+    "processes:launched_outside": "retired.functions",
+    "runs.folder:check_free": "retired.functions",
+    "runs.folder:chosen_folder": "runs.place",
+    "runs.folder:is_shared": "runs.place",
+    "runs.folder:NO_SPACE": "runs.place",
+    "runs.sweep:SweepTable": "retired.sweep_callback",
+    "runs.sweep:sweep_table": "runs.sweep_table",
+    "training.fit:LIGHTNING_LOGS": "training.trainer",
+    "training.fit:check_machines": "training.trainer",
     "cli.launch:tidied": "runs.overrides",
     "cli.launch:quote_paths": "runs.overrides",
     "cli.train:Train": "runs.training",
@@ -126,7 +140,8 @@ def _moved(module: str, name: str) -> Any:
     if f"{module}.{name}" in MOVED:
         return importlib.import_module(f"unfold.{module}.{name}")
     if new := MOVED.get(f"{module}:{name}"):
-        return getattr(importlib.import_module(f"unfold.{new}"), name)
+        new, _, renamed = new.partition(":")
+        return getattr(importlib.import_module(f"unfold.{new}"), renamed or name)
     raise AttributeError(f"module 'unfold.{module}' has no attribute {name!r}")
 
 

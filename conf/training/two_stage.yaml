@@ -40,6 +40,7 @@ soft:
 
 judge: auto # validation counts errors or information; auto is the latter with bce and soft models
 validate_every: 50 # steps; checkpoints are written as often
+patience: null # early stopping: a stage ends after this many validations in a row without a gain
 val_channels: 2000 # shared among the systems
 val_points: 5 # SNRs, evenly over the range
 max_skipped: 20 # non-finite steps in a row that stop the run

@@ -42,11 +42,14 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     learned, untrained = (
         EventAccumulator(str(folder / "tensorboard" / n)).Reload() for n in ("learned", "untrained")
     )
-    assert {"loss/backprop", "loss/smoothed", "gradient_norm_backprop/mu"} <= set(
+    assert {"loss/backprop", "loss/smoothed", "weight_gradient_norm_backprop/mu"} <= set(
         learned.Tags()["scalars"]
     )
     assert learned.Scalars("val_ser/9_dB")[-1].value < untrained.Scalars("val_ser/9_dB")[-1].value
-    assert set(learned.Tags()["images"]) == {"schedules", "ser_by_layer"}
+    assert set(learned.Tags()["images"]) == {
+        "ser_by_layer",
+        *(f"schedules/{x}" for x in ("mu", "beta", "tau", "rho")),
+    }
     experiment = learned.PluginTagToContent("hparams")["_hparams_/experiment"]
     keys = [info.name for info in parse_experiment_plugin_data(experiment).hparam_infos]
     assert keys[0] == "experiment"  # the overrides come first
@@ -226,7 +229,7 @@ def test_a_machine_that_runs_out_gets_one_line(error, message, tmp_path, monkeyp
     def failing(*_):
         raise error
 
-    monkeypatch.setattr("unfold.training.fit.fit", failing)
+    monkeypatch.setattr("unfold.training.fit.run_stages", failing)
     with pytest.raises(SystemExit, match="1"):
         in_process("train", [*TINY, f"run_dir={tmp_path / 'full'}"], monkeypatch)
     assert re.search(f"Error: .*{message}", capsys.readouterr().err.splitlines()[-1])

@@ -5,8 +5,9 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from unfold.cli.launch import launch
-from unfold.evaluation.team import Team
+from unfold.process_group import ProcessGroup
 from unfold.runs.evaluation import evaluated
+from unfold.runs.sweep_table import score_of
 
 
 def main() -> None:
@@ -14,11 +15,12 @@ def main() -> None:
     launch("evaluate", evaluate)
 
 
-def evaluate(composed: DictConfig) -> None:
-    """Run one job, and print its table."""
-    team = Team.launched()
-    report = evaluated(composed, {}, team)
-    if report.folder == Path() and team.rank:
-        return
+def evaluate(composed: DictConfig) -> float | None:
+    """Run one job, and print its table. With `split=val`, return the first detector's score."""
+    group = ProcessGroup.launched()
+    report = evaluated(composed, {}, group)
+    if report.folder == Path() and group.rank:
+        return None
     files = "The plots are" if composed.redraw else "results.json, results.csv and the plots are"
     print(f"{report}\n\n{files} in {report.folder}")
+    return score_of(report.results)

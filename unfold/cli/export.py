@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from unfold.atomic import write_atomically
-from unfold.cli.launch import short_errors
+from unfold.cli.messages import short_errors
 from unfold.detectors.apsm.continuation import continued
 from unfold.errors import UnfoldError
 from unfold.export.c_bytes import BASELINES

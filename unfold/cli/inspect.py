@@ -16,7 +16,7 @@ from unfold.channels.files.source import Files
 from unfold.channels.files.suggestions import Unclear
 from unfold.channels.files.survey import Block, naming, stamps
 from unfold.channels.source import caveats_of
-from unfold.cli.launch import short_errors
+from unfold.cli.messages import short_errors
 from unfold.runs.config import named_source
 from unfold.runs.folder import command
 from unfold.runs.overrides import explained, tidied

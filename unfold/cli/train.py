@@ -9,7 +9,8 @@ from unfold.export.writing import only_json_holds
 from unfold.runs import folder as folders
 from unfold.runs import snr
 from unfold.runs.config import Config, data_overrides
-from unfold.runs.training import Run, trained
+from unfold.runs.overrides import sweep_folder
+from unfold.runs.training import Run, log_folder, trained
 
 
 def main() -> None:
@@ -17,12 +18,15 @@ def main() -> None:
     launch("train", train)
 
 
-def train(composed: DictConfig) -> None:
-    """Run one job, and print its table and what to do next."""
-    if run := trained(composed):
-        numbered = any("@" in row["detector"] for row in run.results.rows)
-        print("\n(@n: untrained at n layers; otherwise at 300)" * numbered + f"\n{run.results}")
+def train(composed: DictConfig) -> float | None:
+    """Run one job, print its table and what to do next, and return its validation score."""
+    if (run := trained(composed)) is None:
+        return None
+    numbered = any("@" in row["detector"] for row in run.results.rows)
+    print("\n(@n: untrained at n layers; otherwise at 300)" * numbered + f"\n{run.results}")
+    if sweep_folder() is None:
         _print_next(run, folders.read_config(run.folder))
+    return run.score
 
 
 def _print_next(run: Run, config: Config) -> None:
@@ -42,7 +46,7 @@ def _print_next(run: Run, config: Config) -> None:
     ]
     print(
         f"\nThe schedule is {schedule}. Next:",
-        shlex.join([folders.tool("tensorboard"), "--logdir", str(run.folder)]),
+        shlex.join([folders.tool("tensorboard"), "--logdir", str(log_folder(run.folder))]),
         folders.command("evaluate", *keys, "detectors=[guided,soft,search,ep,lmmse]"),
         folders.command("export", *exporting),
         sep="\n  ",

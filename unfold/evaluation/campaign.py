@@ -10,7 +10,7 @@ from unfold.evaluation.crossing import next_point
 from unfold.evaluation.ledger import Track, read_tracks, rows_of, write_tracks
 from unfold.evaluation.point import Link, Point
 from unfold.evaluation.results import TARGETS, Results, by_detector, with_ebn0
-from unfold.evaluation.team import Team
+from unfold.process_group import ProcessGroup
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Campaign:
     link: Link
     results: Results
     folder: Path | None
-    team: Team
+    team: ProcessGroup
     recount: bool = False
 
     def run(self, snr_db: Sequence[float], *, refine: bool = False) -> None:

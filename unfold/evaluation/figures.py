@@ -153,11 +153,12 @@ def sequences_in(
 def schedules(documents: Mapping[str, Mapping[str, Any]], styles: Styles | None = None) -> Figure:
     """Plot each sequence of each schedule against the layer."""
     panels, styles = sequences_in(documents), styles or Styles(documents)
-    height = math.ceil(len(panels) / 2)
+    height, width = math.ceil(len(panels) / 2), min(len(panels), 2)
     figure = Plot((7, 0.5 + 1.8 * height), layout="constrained")
     handles = {}
     for index, (name, curves) in enumerate(panels.items(), 1):
-        axes = figure.add_subplot(height, 2, index, xlabel="Layer", ylabel=SYMBOLS.get(name, name))
+        axes = figure.add_subplot(height, width, index)
+        axes.set(xlabel="Layer", ylabel=SYMBOLS.get(name, name))
         for label, values in curves:
             # Every other schedule is hollow. A line would hide long sequences that alternate.
             style: dict[str, Any] = styles(label) | {

@@ -21,7 +21,7 @@ from unfold.evaluation.counts import Counts
 from unfold.evaluation.ledger import Track, rows_of
 from unfold.evaluation.results import Row
 from unfold.evaluation.settings import MonteCarlo
-from unfold.evaluation.team import Team
+from unfold.process_group import ProcessGroup
 
 SAVE_SECONDS = 10
 ROUND_SECONDS = 2  # of work between two meetings of the processes
@@ -81,9 +81,14 @@ class Point:
     """Brings the `tracks` of a link's detectors to the same chunk, and on until there is enough."""
 
     def __init__(
-        self, link: Link, snr_db: float, tracks: Sequence[Track], team: Team | None = None
+        self, link: Link, snr_db: float, tracks: Sequence[Track], team: ProcessGroup | None = None
     ) -> None:
-        self.link, self.snr_db, self.tracks, self.team = link, snr_db, tracks, team or Team()
+        self.link, self.snr_db, self.tracks, self.team = (
+            link,
+            snr_db,
+            tracks,
+            team or ProcessGroup(),
+        )
         self.chunks = math.ceil(link.total / link.size)
         self._warm: set[str] = set()
         for track in tracks:

@@ -8,6 +8,7 @@ from unfold.channels.files.layout import USUAL_SIZE, Layout, by_size
 from unfold.channels.files.stored_array import Variable
 from unfold.constellation import Constellation
 from unfold.errors import UnfoldError
+from unfold.processes import launch
 from unfold.system.inputs import prepared
 
 
@@ -55,7 +56,7 @@ def run_points(results: Any, snr_db: Any, measure: Any, folder: Any) -> None:
 
 def run_folder(name: str, config: Any) -> Any:
     """Return a context in which a run has its folder."""
-    from unfold.runs.folder import Place
+    from unfold.runs.place import Place
 
     return Place.of(name, config).claimed(config)
 
@@ -66,3 +67,22 @@ def check_stages(training: Any, settings: Any, detector: Any) -> None:
     from unfold.runs.stages import stage_changes
 
     training |= changed({"training": training}, stage_changes(settings, detector))["training"]
+
+
+def check_free(config: Any) -> None:
+    """Refuse a folder that is in use."""
+    from unfold.runs.claim import in_use
+    from unfold.runs.place import Place
+
+    if (place := Place.of("train", config)).is_taken():
+        raise in_use(place.folder)
+
+
+def launched_outside() -> bool:
+    """Tell whether a launcher runs the same command in several processes."""
+    return launch() is not None
+
+
+def launched_machines() -> dict[str, int]:
+    """Return the `devices` on each node and the `num_nodes` that the launcher has started."""
+    return started.machines() if (started := launch()) else {"devices": 1, "num_nodes": 1}

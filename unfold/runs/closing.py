@@ -1,11 +1,14 @@
 """How a training run ends: its plots, and its table on test drops."""
 
 import shutil
+import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from unfold.channels.source import ChannelSet, Source, caveats_of, title_of
 from unfold.detectors.base import Detector
 from unfold.detectors.schedule import Schedule
+from unfold.errors import UnfoldWarning
 from unfold.evaluation import figures
 from unfold.evaluation.campaign import Campaign
 from unfold.evaluation.lineup import lineup, usual_rivals
@@ -13,12 +16,16 @@ from unfold.evaluation.monte_carlo import UncodedLink
 from unfold.evaluation.report import save
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import MonteCarlo
-from unfold.evaluation.team import Team
 from unfold.export.document import to_document
+from unfold.export.reading import build
+from unfold.process_group import ProcessGroup
 from unfold.runs.config import Config
 from unfold.runs.identity import digests_of, identity_of
 from unfold.training.learning_curve import learning_curve
 from unfold.training.settings import Training
+
+if TYPE_CHECKING:
+    from unfold.training.data import MimoData
 
 
 def draw(
@@ -33,6 +40,24 @@ def draw(
     if best:
         return []
     return ["No step improved on the start, which was kept; try lower learning rates."]
+
+
+def validated(schedule: Schedule, data: "MimoData", backend: str) -> Config:
+    """Return the score of the exported detector, and all that two scores must share to compare."""
+    from unfold.training.validation import validate  # Lightning is slow to import
+
+    settings = data.settings
+    with warnings.catch_warnings(action="ignore", category=UnfoldWarning):  # of the other systems
+        measured = validate(build(schedule, backend), data)
+    on = {
+        "judge": "information" if settings.by_information else "errors",
+        "layer_cost": settings.layer_cost if measured.layers else None,
+        "systems": [f"{title_of(x.source)}, {x.constellation.name}" for x in data.systems],
+        "points": [point.name for point in data.points],
+        "channels": settings.val_channels,
+        "vectors": settings.vectors,
+    }
+    return {"score": measured.score(settings.layer_cost), "on": on}
 
 
 def closing_lineup(
@@ -55,20 +80,23 @@ def compare(
     test: MonteCarlo,
     training: Training,
     backend: str,
-    notes: list[str],
+    said: Config,
     folder: Path,
 ) -> Results:
-    """Measure the schedule "learned" beside where it started from, and beside its rivals."""
+    """Measure the schedule "learned" beside where it started from, and beside its rivals.
+
+    `said` is what the results must tell of the training: its notes and its validation.
+    """
     schedule, detectors = schedules["learned"], closing_lineup(schedules, training, backend)
     digests = digests_of(source, {x: schedules[x] for x in schedules if x in detectors}, detectors)
-    about: Config = {
+    about: Config = said | {
         "title": f"{title_of(source)}, {schedule.modulation}, test drops",
-        "notes": notes + caveats_of(source),
+        "notes": said["notes"] + caveats_of(source),
     }
     if config := schedule.provenance.get("config"):
         about["identity"] = identity_of(config, schedule.modulation, (), digests).document()
     results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})
     shutil.rmtree(folder / "counts", ignore_errors=True)  # a repeated run may have other values
     link = UncodedLink(detectors, source, drops, test)
-    Campaign(link, results, folder, Team()).run(test.snr_db)
+    Campaign(link, results, folder, ProcessGroup()).run(test.snr_db)
     return results

@@ -116,8 +116,8 @@ def _override_text(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def provenance(config: Config) -> Config:
-    """Return what is needed to repeat a run. Of a path, only the last part is kept."""
+def public_keys(config: Config) -> Config:
+    """Return the config without what belongs to one machine. Of a path, the last part is kept."""
     local = ("run_dir", "resume", "redraw", "merge")
     public = copy.deepcopy({key: value for key, value in config.items() if key not in local})
     mix = public.get("training", {}).get("mix", ())
@@ -128,9 +128,14 @@ def provenance(config: Config) -> Config:
         public["init"] = Path(public["init"]).name
     if isinstance(public.get("schedule"), dict):
         public["schedule"] = {label: Path(path).name for label, path in public["schedule"].items()}
+    return public
+
+
+def provenance(config: Config) -> Config:
+    """Return what is needed to repeat a run."""
     packages = ("apsm-unfold", "torch", "lightning", "numpy", "sionna-no-rt")
     return {
-        "config": public,
+        "config": public_keys(config),
         "seed": config["seed"],
         "versions": {
             "python": platform.python_version(),

@@ -107,7 +107,9 @@ def labelled(schedule: object) -> object:
     if isinstance(sources, list):
         pairs: list[tuple[str, Any]] = []
         for source in map(str, sources):
-            jobs = {} if source in shipped() else jobs_in(Path(source).expanduser())
+            jobs = (
+                {} if source in shipped() else jobs_in(Path(source).expanduser(), "schedule.json")
+            )
             label = "learned" if len(sources) == 1 else _label(source)
             pairs += list(jobs.items()) or [(label, source)]
         if len(dict(pairs)) < len(pairs):

@@ -20,15 +20,16 @@ from unfold.evaluation.monte_carlo import UncodedLink
 from unfold.evaluation.point import Link
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import Coded, MonteCarlo, listed
-from unfold.evaluation.team import Team
 from unfold.export.document import to_document
+from unfold.process_group import ProcessGroup
 from unfold.runs import snr
 from unfold.runs.config import Config, channel_source, checked, provenance
 from unfold.runs.contenders import cost_notes, gathered, labelled
 from unfold.runs.extension import extended
-from unfold.runs.folder import Place, check_free
 from unfold.runs.identity import FIRST_CHANNELS, Identity, digests_of, identity_of
+from unfold.runs.origin import code_of, template_of
 from unfold.runs.overrides import given_keys, overrides, resolved
+from unfold.runs.place import Place
 from unfold.runs.trained_channels import mismatches, trained_group
 from unfold.settings import Decibels, snr_points
 
@@ -74,10 +75,10 @@ class EvaluationPlan:
 
 
 def resolve(
-    composed: DictConfig, given: Mapping[str, Any] | None = None, team: Team | None = None
+    composed: DictConfig, given: Mapping[str, Any] | None = None, group: ProcessGroup | None = None
 ) -> EvaluationPlan:
     """Return the plan, with the caller's own detectors first. It writes nothing but caches."""
-    config, given, team = resolved(composed), given or {}, team or Team()
+    config, given, group = resolved(composed), given or {}, group or ProcessGroup()
     if {"snr_db", "ebn0_db"} <= overrides().keys() and config["ebn0_db"] is not None:
         raise UnfoldError("Both snr_db and ebn0_db give the points; leave out one.")
     config |= {"schedule": labelled(config["schedule"])}
@@ -92,16 +93,16 @@ def resolve(
     source = channel_source(config["data"])
     _check_fit(settings, detectors, *source.size())
     notes = mismatches(schedules, config["data"], source)
-    if not team.rank:
-        check_free(config)
-        for note in notes:
-            log.warning("Warning: %s", note)
+    place = group.from_first(lambda: Place.of("evaluate", config, template_of(composed)))
+    group.from_first(lambda: place.check_channels(config))
+    for note in () if group.rank else notes:
+        log.warning("Warning: %s", note)
     parts = (detectors, source, source.open(settings.split), settings)
     coded = settings.link == "coded"
     link = CodedLink(*parts, coded=settings.coded) if coded else UncodedLink(*parts)
 
     # The points, and what tells this run from others.
-    points = team.gathered([] if team.rank else _points(config, settings, link))[0]
+    points = group.from_first(lambda: _points(config, settings, link))
     config |= {"snr_db": points}
     about, modulation = provenance(config), link.constellation.name
     digests = digests_of(source, schedules, detectors) | _first_channels(link)
@@ -109,8 +110,9 @@ def resolve(
     about["title"] = f"{title_of(source)}, {modulation}, {settings.split} drops"
     about["notes"] = notes + caveats_of(source) + cost_notes(detectors)
     about["identity"] = identity.document()
-    place = Place.of("evaluate", config)
-    rows = team.gathered([] if team.rank else _earlier_rows(place, identity, detectors))[0]
+    code = code_of(config, [label for label, x in given.items() if not isinstance(x, str)])
+    place = group.from_first(lambda: place.settled(config, identity, code))
+    rows = group.from_first(lambda: _earlier_rows(place, identity, detectors))
     begun = Results(rows, {label: to_document(x) for label, x in schedules.items()}, about)
     snr_db, refine = tuple(points), settings.refine
     return EvaluationPlan(config, place, identity, link, snr_db, refine, begun, recount)

@@ -1,18 +1,13 @@
-"""Give each run a folder of its own, or find the one to resume."""
+"""The config that a run stores in its folder, and the commands that it prints."""
 
-import errno
-import itertools
 import logging
 import os
 import re
 import shlex
 import shutil
 import sys
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Collection
 from pathlib import Path
-from typing import Self
 
 import yaml
 
@@ -22,13 +17,10 @@ from unfold.errors import UnfoldError, check_version
 from unfold.export.text import decode
 from unfold.resources import resource_folder
 from unfold.runs.config import Config
-from unfold.runs.identity import Identity, warn_unchecked
-from unfold.runs.overrides import overrides, sweep_folder, typed_keys
+from unfold.runs.overrides import sweep_folder, typed_keys
 
 FORMAT_VERSION = 3
 SINCE_3: Config = {"init": None, "imports": [], "merge": None, "ebn0_db": None, "refine": False}
-OWN_FILES = ("config.yaml", "overrides.yaml", "identity.json")
-NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 log = logging.getLogger(__name__)
 
 
@@ -65,6 +57,8 @@ def read_config(folder: Path) -> Config:
 def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
     """Return the config of the run to resume. The command line may change only the keys named."""
     folder = Path(str(config["resume"])).expanduser()
+    if (folder / "multirun.yaml").exists() or (folder / "sweep.json").exists():
+        raise UnfoldError(f"{folder} is a sweep; pass resume={folder} to its command instead.")
     stored = read_config(folder)
     stored |= {key: x for key, x in SINCE_3.items() if key in config.keys() - stored.keys()}
     if stored.keys() - {"format_version"} != config.keys():
@@ -78,7 +72,7 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
             "and the rest will not be; start a new evaluation to compare them."
         )
     for key, text in typed_keys().items():
-        if key == "run_dir" and Path(config[key]).resolve() != folder.resolve():
+        if key == "run_dir" and not sweep_folder() and not _is_same(config[key], folder):
             raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
         free = key in ("resume", "run_dir", "schedule", "init", *may_change)
         free |= text.endswith(("=auto", "=trained"))
@@ -94,104 +88,8 @@ def write_config(folder: Path, config: Config) -> None:
     write_atomically(folder / "config.yaml", text)
 
 
-def chosen_folder(config: Config) -> Path:
-    """Return the folder that the config asks for. A sweep's jobs are numbered inside its own."""
-    in_sweep = None if config["resume"] else sweep_folder()
-    return Path(in_sweep or config["run_dir"]).expanduser()
-
-
-def is_shared(config: Config) -> bool:
-    """Tell whether processes that start apart arrive at the same folder."""
-    return bool(config["resume"]) or "run_dir" in overrides() or sweep_folder() is not None
-
-
-def check_free(config: Config) -> None:
-    """Refuse a folder that is in use, before any slow work."""
-    folder = chosen_folder(config)
-    if is_shared(config) and not config["resume"] and folder.is_dir() and any(folder.iterdir()):
-        raise _in_use(folder)
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where a run of a `command` goes. Unless it is `shared`, a folder in use gets a number."""
-
-    command: str
-    folder: Path
-    resumed: bool
-    shared: bool
-    overrides: tuple[str, ...]
-    in_sweep: bool
-
-    @classmethod
-    def of(cls, name: str, config: Config) -> Self:
-        """Return the place that the config and the command line ask for."""
-        where = chosen_folder(config), bool(config["resume"]), is_shared(config)
-        return cls(name, *where, tuple(overrides().values()), sweep_folder() is not None)
-
-    def check_same_run(self, now: Identity, otherwise: Identity) -> None:
-        """Refuse to resume another run. Of one with no identity, the results tell `otherwise`."""
-        if not self.resumed:
-            return
-        before = (stored := Identity.read(self.folder)) or otherwise
-        keys = [key for key, x in before.samples.items() if now.samples.get(key, x) != x]
-        for name in (*(name for name, _, _ in now.conflicts(before)), *keys):
-            raise UnfoldError(
-                f"Since the run in {self.folder} began, {name} has changed; "
-                "put it back, or start a new run."
-            )
-        if stored is None:
-            warn_unchecked([self.folder], now.digests.keys() - before.digests.keys())
-
-    @contextmanager
-    def claimed(self, config: Config, identity: Identity | None = None) -> Iterator[Path]:
-        """Take the folder. If the run stops, say how to go on; if it did nothing, leave nothing."""
-        folder = self.folder if self.resumed else _claim(self.folder, renumber=not self.shared)
-        try:
-            if identity:  # first, so that no run can be resumed without it
-                earlier = Identity.read(folder) or identity
-                replace(identity, digests=earlier.digests | identity.digests).write(folder)
-            write_config(folder, config)
-            if self.in_sweep and not self.resumed:
-                write_atomically(folder / "overrides.yaml", yaml.safe_dump(list(self.overrides)))
-            yield folder
-        except BaseException as error:
-            untouched = {path.name for path in folder.iterdir()} <= set(OWN_FILES)
-            if isinstance(error, UnfoldError) and untouched and not self.resumed:
-                shutil.rmtree(folder)
-            else:
-                line = command(self.command, f"resume={folder}")
-                print(f"\nStopped. To go on: {line}", file=sys.stderr)
-            if isinstance(error, OSError) and error.errno in NO_SPACE:
-                where = error.filename or f"in {folder}"
-                raise UnfoldError(
-                    f"Cannot write {where}: {error.strerror}. Free some space."
-                ) from None
-            raise
-
-
-def _claim(folder: Path, *, renumber: bool) -> Path:
-    for number in itertools.count(2) if renumber else [0]:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            if not any(folder.iterdir()):
-                (folder / "config.yaml").touch(exist_ok=False)
-                return folder
-        except FileExistsError:
-            pass
-        except OSError as error:
-            raise UnfoldError(
-                f"Cannot create {folder}: {error.strerror}. Choose another run_dir."
-            ) from None
-        if renumber:
-            folder = folder.with_name(f"{folder.name.partition('+')[0]}+{number}")
-    raise _in_use(folder)
-
-
-def _in_use(folder: Path) -> UnfoldError:
-    return UnfoldError(
-        f"{folder} exists and is not empty; choose another run_dir, or pass resume={folder}."
-    )
+def _is_same(path: object, folder: Path) -> bool:
+    return Path(str(path)).expanduser().resolve() == folder.resolve()
 
 
 def _at(config: object, key: str) -> object:

@@ -1,6 +1,8 @@
 """Hydra's side of a run: its overrides, the config that they give, and their errors."""
 
+import glob
 import itertools
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -27,15 +29,15 @@ from unfold.runs.config import Config
 from unfold.runs.config_files import any_encoding, holds_defaults
 from unfold.settings import Settings, flattened
 
+FOLDERS_TO_WRITE = ("run_dir", "data.cache_dir", "hydra.sweep.dir")
 PATH_KEYS = (
-    "run_dir",
+    *FOLDERS_TO_WRITE,
     "resume",
     "init",
     "merge",
     "redraw",
     "schedule",
     "data.path",
-    "data.cache_dir",
     "data.key",
 )
 HINTS = {
@@ -59,7 +61,7 @@ def resolved(config: DictConfig) -> Config:
 
 def overrides() -> dict[str, str]:
     """Return the overrides on the command line, by key."""
-    return {_key(text): text for text in _hydra("overrides.task") or ()}
+    return {key_of(text): text for text in _hydra("overrides.task") or ()}
 
 
 def typed_keys() -> dict[str, str]:
@@ -98,7 +100,7 @@ def _hydra(key: str) -> Any:
 
 
 def _all_overrides() -> list[str]:
-    paths = [text for text in _hydra("overrides.hydra") if _key(text) == "hydra.searchpath"]
+    paths = [text for text in _hydra("overrides.hydra") if key_of(text) == "hydra.searchpath"]
     return [*paths, *_hydra("overrides.task")]
 
 
@@ -124,7 +126,7 @@ def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
             if config.hydra.mode == RunMode.MULTIRUN:  # an experiment that is a sweep
                 config.hydra.mode = RunMode.RUN
                 for key, values in (config.hydra.sweeper.params or {}).items():
-                    if key not in map(_key, texts):
+                    if key not in map(key_of, texts):
                         raise UnfoldError(f"A call runs one job; add {key}= with one of {values}.")
             HydraConfig.instance().set_config(config)
             with open_dict(config):
@@ -145,7 +147,7 @@ def choice(group: str) -> str | None:
 
 def recomposed(name: str, *, adding: Sequence[str] = (), without: Sequence[str] = ()) -> Config:
     """Return the config that this run would have with other overrides."""
-    kept = [text for text in _all_overrides() if _key(text) not in without]
+    kept = [text for text in _all_overrides() if key_of(text) not in without]
     with explained():
         return resolved(compose(_hydra("job.config_name") or name, [*adding, *kept]))
 
@@ -169,26 +171,42 @@ def tidied(arguments: Sequence[str], *, sweep: bool) -> list[str]:
 
 
 def quote_paths(argument: str, *, sweep: bool) -> str:
-    """Quote the value of a path key, because Hydra's grammar refuses accents and brackets."""
+    """Quote the value of a path key, because Hydra's grammar refuses accents and brackets.
+
+    In a sweep a comma parts two paths, unless the whole is one that exists, or one to write to.
+    """
     key, _, value = argument.partition("=")
-    if key not in PATH_KEYS or value in ("", "null") or value[0] in "'\"{" or "${" in value:
+    if (
+        key.lstrip("+") not in PATH_KEYS
+        or value in ("", "null")
+        or value[0] in "'\"{"
+        or "${" in value
+    ):
         return argument
     listed = value[0] + value[-1] == "[]"
-    if not listed and not sweep:
-        return f"{key}={_quoted(value)}"
+    whole = not sweep or key in FOLDERS_TO_WRITE or _exists(value)
+    if whole and not listed:
+        return f"{key}={quoted(value)}"
     if re.search("['\"]", value):
         return argument
     items = ",".join(
-        _quoted(item.strip()) for item in (value[1:-1] if listed else value).split(",") if item
+        quoted(item.strip()) for item in (value[1:-1] if listed else value).split(",") if item
     )
     return f"{key}=[{items}]" if listed else f"{key}={items}"
 
 
-def _key(override: str) -> str:
+def _exists(path: str) -> bool:
+    pattern = os.path.expanduser(path)  # noqa: PTH111
+    return os.path.lexists(pattern) or bool(glob.glob(pattern))  # noqa: PTH207
+
+
+def key_of(override: str) -> str:
+    """Return the key that an override sets."""
     return override.partition("=")[0].lstrip("+~")
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
+    """Return a value as Hydra's grammar takes it whole."""
     escaped = re.sub(r"(\\*)('|$)", lambda match: 2 * match[1] + (match[2] and "\\'"), text)
     return f"'{escaped}'"
 

@@ -1,64 +1,164 @@
-"""The jobs of a sweep's folder, under labels that tell them apart."""
+"""A sweep's folder: the command that began it, and its jobs under labels that tell them apart."""
 
+import json
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
-from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
 
-from unfold.errors import UnfoldError
+from unfold.atomic import write_atomically
+from unfold.errors import UnfoldError, check_version, warn
 from unfold.evaluation.results import Results
-from unfold.evaluation.table import notes, rows_text
-from unfold.processes import is_first
+from unfold.runs.claim import ERROR, ORIGIN
+
+FORMAT_VERSION = 1
+FILE = "sweep.json"
+LONGEST_NAME = 120  # characters, in the name of a TensorBoard run
 
 
-def jobs_in(folder: Path) -> dict[str, Path]:
-    """Return the jobs by the overrides that differ; nothing, if this is no sweep's folder."""
+@dataclass(frozen=True)
+class Job:
+    """`swept` has the overrides in which it differs, and `config` its keys as they were at first.
+
+    `folder` lies inside the sweep's. A job that resumes or redraws a run works `elsewhere`.
+    """
+
+    overrides: list[str]
+    folder: str
+    label: str
+    swept: dict[str, Any] = field(default_factory=dict)
+    config: dict[str, str] = field(default_factory=dict)
+    elsewhere: str | None = None
+
+
+@dataclass
+class Sweep:
+    """The `arguments` of a `command`, as given in `working_folder`, and the jobs that they made."""
+
+    folder: Path
+    command: str
+    arguments: list[str]
+    working_folder: str
+    jobs: list[Job] = field(default_factory=list)
+
+    def write(self) -> None:
+        """Write sweep.json."""
+        document = {"format_version": FORMAT_VERSION} | asdict(self)
+        del document["folder"]
+        write_atomically(self.folder / FILE, json.dumps(document, indent=1) + "\n")
+
+    @classmethod
+    def read(cls, folder: Path) -> Self | None:
+        """Return the sweep in a folder, if there is one."""
+        if not (folder / FILE).is_file():
+            return cls._unlisted(folder)
+        try:
+            document = json.loads((folder / FILE).read_bytes())
+            check_version("sweep", document.pop("format_version"), FORMAT_VERSION)
+            return cls(folder, **document | {"jobs": [Job(**job) for job in document["jobs"]]})
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError):
+            raise UnfoldError(f"{folder / FILE} is damaged; delete it to go on.") from None
+
+    @classmethod
+    def _unlisted(cls, folder: Path) -> Self | None:
+        """Without sweep.json, as in release 0.4, Hydra's own file tells the command."""
+        try:
+            stored = yaml.safe_load((folder / "multirun.yaml").read_text("utf-8"))
+            given, runtime = stored["hydra"]["overrides"], stored["hydra"]["runtime"]
+        except (OSError, ValueError, TypeError, KeyError, yaml.YAMLError):
+            return None
+        own = (x["path"] for x in runtime["config_sources"] if x["provider"] == "command-line")
+        arguments = [*(f"--config-dir={path}" for path in own), *given["hydra"], *given["task"]]
+        command = "train" if "training" in stored else "evaluate"
+        name = f"--config-name={stored['hydra']['job']['config_name']}"
+        return cls(folder, command, [name, *arguments], runtime["cwd"])
+
+    def results(self, job: Job) -> Results | None:
+        """Return the results of a job that has finished."""
+        path = Path(job.elsewhere or self.folder / job.folder).expanduser()
+        try:
+            results = Results.read(path if path.is_file() else path / "results.json")
+        except UnfoldError:
+            return None
+        return None if results.provenance.get("unfinished") or self.error(job) else results
+
+    def error(self, job: Job) -> str | None:
+        """Return why a job failed, if it did."""
+        path = self.folder / job.folder / ERROR
+        return path.read_text("utf-8", "replace").strip() if path.is_file() else None
+
+    def log_folder(self, job: Job) -> Path:
+        """Return where a job writes for TensorBoard, which shows the folder's name."""
+        name = re.sub(r"[/\\*?\0]", "_", job.label).lstrip(".")
+        if name != job.label or len(name) > LONGEST_NAME:
+            name = f"{name[-LONGEST_NAME:]} #{self.jobs.index(job)}"
+        return self.folder / "tensorboard" / name
+
+
+def job_at(folder: Path) -> tuple[Sweep, Job] | None:
+    """Return the sweep and the job whose folder this is, if it is one."""
+    folder = folder.resolve()
+    for parent in folder.parents:
+        if (
+            (parent / FILE).is_file()
+            and (parent / ORIGIN).is_file()
+            and (sweep := Sweep.read(parent))
+        ):
+            for job in sweep.jobs:
+                if parent / job.folder == folder:
+                    return sweep, job
+    return None
+
+
+def swept_values(jobs: Sequence[Sequence[str]], keys: Collection[str]) -> list[dict[str, Any]]:
+    """Return each job's values of `keys`, and of those that differ. Numbers are all or none."""
+    given = [dict(text.lstrip("+~").partition("=")[::2] for text in job) for job in jobs]
+    values: list[dict[str, Any]] = [{} for _ in jobs]
+    for key in dict.fromkeys(key for each in given for key in each):
+        column: list[Any] = [each.get(key, "").strip("'\"") for each in given]
+        if key in keys or len(set(column)) > 1:
+            if all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", x) for x in column):
+                column = [int(x) if x.lstrip("-+").isdecimal() else float(x) for x in column]
+            for own, value in zip(values, column, strict=True):
+                own[key] = value
+    return values
+
+
+def label_of(swept: dict[str, Any]) -> str:
+    """Return the overrides as one word. A search gives more digits than anyone reads."""
+    texts = (f"{key}={x:.4g}" if isinstance(x, float) else f"{key}={x}" for key, x in swept.items())
+    return ",".join(texts)
+
+
+def jobs_in(folder: Path, having: str = "config.yaml") -> dict[str, Path]:
+    """Return by label the jobs that have that file; nothing, if this is no sweep's folder."""
     if not folder.is_dir() or (folder / "config.yaml").exists():
         return {}
-    jobs = sorted(
-        (path.parent for path in folder.glob("*/config.yaml")), key=lambda x: (len(x.name), x.name)
-    )
-    given = [_overrides(job) for job in jobs]
-    shared = set.intersection(*map(set, given)) if given else set()
-    labels = [",".join(text for text in texts if text not in shared) for texts in given]
+    jobs = {job.label: folder / job.folder for job in listed_jobs(folder)}
+    if missing := [label for label, job in jobs.items() if not (job / having).exists()]:
+        if len(missing) == len(jobs):
+            raise UnfoldError(f"No job in {folder} has a {having}; name a finished sweep.")
+        warn(f"Leaving out {'; '.join(missing)}, with no {having}; resume={folder} tries again.")
+    return {label: job for label, job in jobs.items() if label not in missing}
+
+
+def listed_jobs(folder: Path) -> list[Job]:
+    """Return the jobs that a sweep has stored; or else the runs in the folder."""
+    if (sweep := Sweep.read(folder)) and sweep.jobs:
+        return sweep.jobs
+    names = sorted((x.parent.name for x in folder.glob("*/config.yaml")), key=lambda x: (len(x), x))
+    given = [_overrides(folder / name) for name in names]
+    labels = [label_of(swept) for swept in swept_values(given, ())]
     if len(set(labels)) < len(labels) or not all(labels):
-        labels = [job.name for job in jobs]
-    return dict(zip(labels, jobs, strict=True))
-
-
-def sweep_table(folder: Path) -> str:
-    """Return one table of the finished jobs. Of a training job it shows the result alone."""
-    tables: dict[str, Results] = {}
-    said = []
-    for label, job in jobs_in(folder).items():
-        try:
-            results = Results.read(job / "results.json")
-        except UnfoldError:
-            said.append(f"{label} has no results; resume={job} goes on with it.")
-            continue
-        trained = "training" in results.provenance.get("config", {})
-        tables.setdefault(results.rate, Results(provenance=results.provenance)).rows += [
-            row | {"detector": label if trained else f"{label}: {row['detector']}"}
-            for row in results.rows
-            if not trained or row["detector"] == "learned"
-        ]
-        said += [f"{label}: {note}" for note in notes(results)]
-    lines = [*map(rows_text, tables.values()), *(f"Note: {note}" for note in said)]
-    return "\n".join(lines)
-
-
-class SweepTable(Callback):
-    """Ends a sweep with that table."""
-
-    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
-        if is_first() and (text := sweep_table(folder)):
-            print(f"\nThe sweep in {folder}, by job:\n\n{text}")
+        labels = names
+    return [Job(*job) for job in zip(given, names, labels, strict=True)]
 
 
 def _overrides(job: Path) -> list[str]:
+    """Release 0.4 stored them in each job's folder."""
     try:
         return [str(text) for text in yaml.safe_load((job / "overrides.yaml").read_text("utf-8"))]
     except (OSError, ValueError, TypeError, yaml.YAMLError):

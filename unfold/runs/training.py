@@ -9,8 +9,9 @@ from unfold.detectors.unfolded import Unfolded
 from unfold.evaluation.report import Report
 from unfold.export.reading import build
 from unfold.export.writing import write_schedule
-from unfold.processes import is_first
 from unfold.runs import closing
+from unfold.runs.config import Config
+from unfold.runs.sweep import job_at
 from unfold.runs.training_plan import Train, TrainingPlan, resolve
 
 __all__ = ["Run", "Train", "TrainingPlan", "resolve", "run", "trained"]
@@ -24,6 +25,11 @@ class Run:
     folder: Path
     results: Report
 
+    @property
+    def score(self) -> float:
+        """The detector's score on validation drops. Lower is better."""
+        return float(self.results.results.provenance["validation"]["score"])
+
 
 def trained(composed: DictConfig) -> Run | None:
     """Run one job. Of the processes of a launcher, only the first returns it."""
@@ -33,24 +39,42 @@ def trained(composed: DictConfig) -> Run | None:
 def run(plan: TrainingPlan) -> Run | None:
     """Train, from the last checkpoint if there is one; then export and compare."""
     from unfold.training import fit  # Lightning is slow to import
+    from unfold.training.board import Board
     from unfold.training.module import Unfolding
     from unfold.training.probe import probe
 
     settings, data, detector, start = plan.settings, plan.data, plan.new_detector(), plan.start
     probe(detector, data)  # it gives lazy layers their shapes
     module = Unfolding(detector, settings.training, plan.provenance, plan.new_detector)
-    if not is_first():
-        fit.fit(module, data, settings.trainer, plan.place.folder)
-        return None
     before = {"start": start} if start else {"untrained": detector.schedule()}
-    with plan.place.claimed(plan.config, plan.identity) as folder:
+    with plan.place.claimed(plan.config, plan.identity, plan.group) as folder:
+        if plan.group.rank:
+            fit.run_stages(module, data, settings.trainer, folder, plan.group)
+            return None
+
+        # The gradient stages.
         print(f"Training {detector.algorithm}, {detector.layers} layers, in {folder}", flush=True)
-        if start and not plan.place.resumed:
+        if start and not (folder / "start.json").exists():
             write_schedule(start, folder / "start.json")
         test_drops = data.source.open("test")  # a fault in them should show before training
-        fit.fit(module, data, settings.trainer, folder, plan.place.overrides)
+        swept = found[1].swept if (found := job_at(folder)) else {}
+        shown = plan.provenance["config"], plan.place.origin.overrides, swept
+        board = Board(log_folder(folder), *shown)
+        fit.run_stages(module, data, settings.trainer, folder, plan.group, board)
+
+        # The schedule, its score on validation drops, and its table on test drops.
         schedule = fit.export(data, folder, plan.backend)
-        notes = closing.draw(schedule, *fit.history(folder), settings.training, folder)
+        history, best = fit.history(folder)
+        validation = closing.validated(schedule, data, plan.backend)
+        board.add_final_score(validation["score"], history)
+        about: Config = {"notes": closing.draw(schedule, history, best, settings.training, folder)}
         arguments = (data.source, test_drops, settings.test, settings.training, plan.backend)
-        results = closing.compare({"learned": schedule} | before, *arguments, notes, folder)
+        about |= {"validation": validation}
+        results = closing.compare({"learned": schedule} | before, *arguments, about, folder)
     return Run(build(schedule, plan.backend), folder, Report(results, folder))
+
+
+def log_folder(folder: Path) -> Path:
+    """Return where a run writes for TensorBoard. The jobs of a sweep lie side by side."""
+    own, found = folder / "tensorboard", job_at(folder)
+    return found[0].log_folder(found[1]) if found and not own.exists() else own

@@ -17,12 +17,14 @@ from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, warn
 from unfold.evaluation.settings import MonteCarlo, listed
 from unfold.imports import imported
-from unfold.processes import is_first, launched_machines, launched_outside
+from unfold.process_group import ProcessGroup
+from unfold.processes import launch
 from unfold.runs import model, snr
 from unfold.runs.config import Config, changed, channel_source, checked, named_source, provenance
-from unfold.runs.folder import Place, check_free
 from unfold.runs.identity import Identity, digests_of, identity_of
+from unfold.runs.origin import code_of, template_of
 from unfold.runs.overrides import check_experiment, given_keys, resolved
+from unfold.runs.place import Place
 from unfold.runs.stages import stage_changes
 from unfold.settings import Seed, Settings, flattened
 from unfold.training.settings import Machines, Training
@@ -60,31 +62,33 @@ class TrainingPlan:
     new_detector: Callable[[], Unfolded]
     data: "MimoData"
     backend: str
+    group: ProcessGroup
 
 
 def resolve(composed: DictConfig) -> TrainingPlan:
     """Return the plan, once all that can fail has been tried. It writes nothing but caches."""
     check_experiment(Train, asked := resolved(composed), "evaluate.py")
+    group = ProcessGroup.launched().if_same(asked | {"run_dir": None})
     config, start = model.settled(asked)
     groups = {key: snr.provisional(config[key]) for key in ("training", "test")}
-    settings, place = checked(Train, config | groups), Place.of("train", config)
+    settings = checked(Train, config | groups)
+    place = group.from_first(lambda: Place.of("train", config, template_of(composed)))
     source, new_detector = channel_source(settings.data), partial(_detector, settings, start)
     detector = new_detector()
     settings.training.check_size(*source.size(), detector.period)
     detector.check_size(*source.size())
-    changes = stage_changes(settings.training, detector) | _launched(settings, place)
+    changes = stage_changes(settings.training, detector) | _launched(settings, group)
     settings = changed(settings, changes)
 
     # Lightning is slow to import, so bad input has been refused first.
     from unfold.runs.rehearsal import rehearse
     from unfold.training.data import MimoData
-    from unfold.training.fit import check_machines
     from unfold.training.losses import named_loss
+    from unfold.training.trainer import check_machines
 
     named_loss(settings.training.backprop.loss)
-    check_machines(settings.trainer)
-    if is_first():
-        check_free(config)
+    check_machines(settings.trainer, group)
+    group.from_first(lambda: place.check_channels(config))
     mix, modulation = _mix(settings, detector), detector.constellation.name
     changes |= _snrs(config, settings, snr.Finder(source, modulation))
     config, settings = changed(config, changes), changed(settings, changes)
@@ -99,11 +103,11 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     identity = identity_of(about["config"], modulation, ("seed", "model", "training"), digests)
     about |= {"channels_sha256": digest} if (digest := source.channel_digest()) else {}
     about |= {"start": dict(start.provenance)} if start else {}
-    if is_first():
-        place.check_same_run(identity, Identity())
+    place = group.from_first(lambda: place.settled(config, identity, code_of(config)))
+    group.from_first(lambda: place.check_same_run(identity, Identity()))
     backend = settings.model.get("backend", "auto")
     plan = TrainingPlan(
-        config, settings, place, identity, about, start, new_detector, data, backend
+        config, settings, place, identity, about, start, new_detector, data, backend, group
     )
     rehearse(detector, plan)
     return plan
@@ -134,15 +138,13 @@ def _snrs(config: Config, settings: Train, finder: snr.Finder) -> Config:
     return changes | ({} if points == asked[key] else {key: points})
 
 
-def _launched(settings: Train, place: Place) -> Config:
+def _launched(settings: Train, group: ProcessGroup) -> Config:
     """Return a launcher's processes, so that a resumed run has as many, and with them its batch."""
-    if not launched_outside():
+    if group.size == 1 or (started := launch()) is None:
         return {}
-    if not place.shared:
-        raise UnfoldError("The processes of torchrun or srun need one folder; pass run_dir.")
-    machines, trainer = launched_machines(), settings.trainer
+    machines, trainer = started.machines(), settings.trainer
     now, before = math.prod(machines.values()), trainer.devices * trainer.num_nodes
-    if place.resumed and now != before and is_first():
+    if settings.resume and now != before and not group.rank:
         warn(
             f"The run's config has {before} processes and this launch {now}, which changes the "
             f"batch; to go on unchanged, start {before}."

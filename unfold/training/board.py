@@ -7,8 +7,7 @@ from typing import Any
 
 import yaml
 from lightning import Callback, Trainer
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from matplotlib.figure import Figure
 
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import detector
@@ -18,8 +17,10 @@ from unfold.evaluation.counts import added_by_layer, depth_summary
 from unfold.evaluation.monte_carlo import errors_by_layer
 from unfold.export.document import to_document
 from unfold.settings import flattened
+from unfold.training.event_log import EventLog
 from unfold.training.validation import Validation, validate
 
+COMMON_SCORE = "val/score"  # of any judge, as a sweep's table gives it
 SCORE = "val/best_mean_ser"
 HEADLINE = "0_ser/mean_on_validation"  # TensorBoard opens on the first name in the alphabet
 INFORMATION_SCORE = "val/best_mean_information"
@@ -32,15 +33,23 @@ USUAL_KEYS = (
 
 
 class Board(Callback):
-    """Writes a run for the learned detector and for each rival, so that they share each chart."""
+    """Writes a run for the learned detector and for each rival, so that they share each chart.
+
+    A job of a sweep has `swept` keys. Its learned detector is the run that `folder` itself names.
+    """
 
     def __init__(
-        self, folder: Path, hyperparameters: Mapping[str, Any], overrides: Sequence[str] = ()
+        self,
+        folder: Path,
+        hyperparameters: Mapping[str, Any],
+        overrides: Sequence[str] = (),
+        swept: Mapping[str, Any] | None = None,
     ) -> None:
+        self.swept = dict(swept or {})
         self.overrides = overrides
         self.folder = folder
         self.hyperparameters = hyperparameters
-        self.writers: dict[str, SummaryWriter] = {}
+        self.writers: dict[str, EventLog] = {}
         self.detectors: dict[str, Detector] = {}
         self.rivals: dict[str, Validation] = {}
 
@@ -50,19 +59,14 @@ class Board(Callback):
         self.detectors = {"learned": module.detector}
         if untrained := module.detector.untrained(module.detector.layers):
             self.detectors["untrained"] = untrained
-        if by_information := module.settings.by_information:
+        if module.settings.by_information:
             modulation = module.detector.constellation.name
             self.detectors |= {name: detector(name, modulation) for name in ("lmmse", "ep")}
-        # A resumed run repeats the steps since its checkpoint; TensorBoard drops the old ones.
-        purge = module.progress.steps + 1 if module.progress.steps else None
-        self.writers = {
-            name: SummaryWriter(self.folder / name, purge_step=purge) for name in self.detectors
-        }
-        score = INFORMATION_SCORE if by_information else SCORE
-        for summary in hparams(_that_matter(self.hyperparameters, self.overrides), {score: 0}):
-            self.writers["learned"]._get_file_writer().add_summary(summary)
+        self.writers = {name: self._log(name) for name in self.detectors}
+        usual = _that_matter(self.hyperparameters, self.overrides)
+        shown = self.swept | {key: x for key, x in usual.items() if key not in self.swept}
         text = yaml.safe_dump(dict(self.hyperparameters), sort_keys=False, allow_unicode=True)
-        self.writers["learned"].add_text("config", f"```yaml\n{text}```")
+        self.writers["learned"].describe(shown, COMMON_SCORE, text)
         if not module.progress.steps:
             self._add_validation(trainer, module)
 
@@ -71,13 +75,14 @@ class Board(Callback):
     ) -> None:
         if writer := self.writers.get("learned"):
             step = module.progress.steps
-            writer.add_scalar(f"loss/{batch.stage}", outputs["loss"], step)
+            writer.scalar(f"loss/{batch.stage}", outputs["loss"], step)
             squares: defaultdict[str, float] = defaultdict(float)
             for name, norm in outputs["norms"].items():  # a network gets one chart
                 short = name.removeprefix("sequences.").removesuffix(".offset")
                 squares[short if name.endswith(".offset") else name.partition(".")[0]] += norm**2
             for name, square in squares.items():
-                writer.add_scalar(f"gradient_norm_{batch.stage}/{name}", square**0.5, step)
+                # By the alphabet, this name comes after the loss and the error rates.
+                writer.scalar(f"weight_gradient_norm_{batch.stage}/{name}", square**0.5, step)
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         if self.writers:
@@ -85,7 +90,7 @@ class Board(Callback):
             if module.ended_stage:
                 self._add_figures(trainer, module)
             for each in self.writers.values():
-                each.flush()
+                each.writer.flush()
 
     def _add_validation(self, trainer: Any, module: Any) -> None:
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
@@ -93,20 +98,21 @@ class Board(Callback):
         for name, each in self.writers.items():
             measured = module.validated if name == "learned" else self._rival(name, trainer, module)
             headline = INFORMATION_HEADLINE if by_information else HEADLINE
-            each.add_scalar(headline, measured.headline(), step)
+            each.scalar(headline, measured.headline(), step)
             for point, information in zip(data.points, measured.information(), strict=False):
-                each.add_scalar(f"val_information/{point.name}", information, step)
+                each.scalar(f"val_information/{point.name}", information, step)
             for point, ser in zip(data.points, measured.ser(), strict=True):
-                each.add_scalar(f"val_ser/{point.name}", ser, step)
+                each.scalar(f"val_ser/{point.name}", ser, step)
             for index, numbers in measured.diagnostics.items():
                 for statistic, value in numbers.items():
-                    each.add_scalar(f"val_{statistic}/{data.points[index].name}", value, step)
+                    each.scalar(f"val_{statistic}/{data.points[index].name}", value, step)
             for index, layers in measured.layers.items():
                 for statistic, value in depth_summary(layers).items():
-                    each.add_scalar(f"val_{statistic}/{data.points[index].name}", value, step)
+                    each.scalar(f"val_{statistic}/{data.points[index].name}", value, step)
         best = module.progress.best_score
-        writer.add_scalar(*(INFORMATION_SCORE, 1 - best) if by_information else (SCORE, best), step)
-        writer.add_scalar("loss/skipped_steps", module.progress.skipped, step)
+        writer.scalar(*(INFORMATION_SCORE, 1 - best) if by_information else (SCORE, best), step)
+        writer.scalar(COMMON_SCORE, best, step)
+        writer.scalar("loss/skipped_steps", module.progress.skipped, step)
 
     def _add_figures(self, trainer: Any, module: Any) -> None:
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
@@ -116,10 +122,20 @@ class Board(Callback):
             {"detector": name, "snr_db": snr_db, "ser_by_layer": _ser_by_layer(x, trainer, middle)}
             for name, x in self.detectors.items()
         ]
-        writer.add_figure("ser_by_layer", figures.ser_by_layer(rows), step, close=False)
-        if module.detector.domains:
-            schedules = {"learned": to_document(module.detector.schedule())}
-            writer.add_figure("schedules", figures.schedules(schedules), step, close=False)
+        writer.figure("ser_by_layer", _for_a_card(figures.ser_by_layer(rows)), step)
+        document = to_document(module.detector.schedule())
+        for name in figures.sequences_in({"learned": document}):
+            one = {"learned": {"algorithm": document["algorithm"], name: document[name]}}
+            writer.figure(f"schedules/{name}", _for_a_card(figures.schedules(one)), step)
+
+    def add_final_score(self, score: float, history: Sequence[Mapping[str, Any]]) -> None:
+        """Add the score of the exported detector, whose calibration follows the last step."""
+        log = self._log("learned")
+        log.scalar(COMMON_SCORE, score, history[-1]["step"] + 1 if history else 0)
+        log.writer.close()
+
+    def _log(self, name: str) -> EventLog:
+        return EventLog(self.folder if self.swept and name == "learned" else self.folder / name)
 
     def _rival(self, name: str, trainer: Any, module: Any) -> Validation:
         """A rival does not change, so it is measured once."""
@@ -128,11 +144,21 @@ class Board(Callback):
         return self.rivals[name]
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
-        for writer in self.writers.values():
-            writer.close()
+        for each in self.writers.values():
+            each.writer.close()
         self.writers = {}
 
     on_exception = on_train_end
+
+
+def _for_a_card(figure: Figure) -> Figure:
+    """TensorBoard shrinks an image to about 300 pixels, so it must be drawn small."""
+    (axes,), (legend,) = figure.axes, figure.legends
+    legend.remove()
+    if len(axes.lines) > 1:
+        axes.legend(fontsize=9)
+    figure.set(size_inches=(3.4, 2.6), dpi=200)
+    return figure
 
 
 def _ser_by_layer(traced: Detector, trainer: Any, point: int) -> list[float]:

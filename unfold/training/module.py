@@ -40,6 +40,8 @@ class Progress:
     best_score: float = math.inf
     best_state: dict[str, Tensor] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)  # a row for each validation
+    rounds_without_gain: int = 0
+    stopped_at: dict[str, int] = field(default_factory=dict)  # the steps of stages that ended early
 
 
 def loss_of(detector: Unfolded, step: Step, settings: Training) -> Tensor:
@@ -195,10 +197,11 @@ class Unfolding(LightningModule):
         self._validating.add(self.detector, point, batch, constellation)
 
     def on_validation_epoch_end(self) -> None:
-        stage, measured = self.round.stage, self._validating
+        ended, measured = self.round, self._validating
         self._validating = self.new_validation()
         self.progress.rounds += 1
-        self._judge(measured, stage)
+        self._judge(measured, ended.stage)
+        self._stop_early(ended)
 
     def _judge(self, measured: Validation, stage: str) -> None:
         # One rank's counts decide, so that all ranks save and restore in the same rounds.
@@ -206,18 +209,28 @@ class Unfolding(LightningModule):
         self.val_ser = self.validated.ser()
         loss, self._losses = statistics.fmean(self._losses or [math.nan]), []
         headline = self.validated.headline()
-        progress.history.append(
-            {"step": progress.steps, "stage": stage, "loss": loss, "headline": headline}
-        )
+        row = {"step": progress.steps, "stage": stage, "loss": loss, "headline": headline}
         score = self.validated.score(self.settings.layer_cost)
-        better = score <= progress.best_score
-        if (own := self.validated.survival_loss()) is not None:
+        now, best = score, progress.best_score
+        if (survival := self.validated.survival_loss()) is not None:
             # The readout is fitted last, so until then its information would favour the start.
-            progress.history[-1]["survival"] = own
-            better = own <= min(row.get("survival", math.inf) for row in progress.history)
-        if better or not progress.best_state:
+            now = row["survival"] = survival
+            best = min((x.get("survival", math.inf) for x in progress.history), default=math.inf)
+        progress.history.append(row)
+        progress.rounds_without_gain = 0 if now < best else progress.rounds_without_gain + 1
+        if now <= best or not progress.best_state:
             progress.best_round, progress.best_score = progress.rounds, score
             progress.best_state = self.snapshot()
+
+    def _stop_early(self, ended: Round) -> None:
+        """Drop the rest of a stage that has run out of patience. The next one still runs."""
+        progress, patience = self.progress, self.settings.patience
+        if patience and progress.rounds_without_gain >= patience and not self.ended_stage:
+            progress.stopped_at[ended.stage] = ended.steps.stop
+            self.rounds = self.settings.rounds(progress.stopped_at)
+        self.trainer.should_stop = progress.rounds == len(self.rounds)
+        if self.ended_stage:
+            progress.rounds_without_gain = 0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         schedule = replace(self.detector.schedule(), provenance=self.provenance)
@@ -231,4 +244,5 @@ class Unfolding(LightningModule):
         """Go on from a checkpoint. The round decides the data, so Lightning's loops start anew."""
         self.load_state_dict(checkpoint["unfold"].get("buffers", {}) | checkpoint["state_dict"])
         self.progress = Progress(**checkpoint["unfold"]["progress"])
+        self.rounds = self.settings.rounds(self.progress.stopped_at)
         self._optimizer_states = checkpoint["optimizer_states"]

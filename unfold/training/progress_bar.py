@@ -30,6 +30,8 @@ class StageBars(Callback):
         skipped = f", {progress.skipped} steps skipped" if progress.skipped else ""
         measure = "MI" if module.settings.by_information else "SER"
         shown = f"val {measure} {module.validated.headline():.3g}{skipped}"
+        if progress.history[-1]["stage"] in progress.stopped_at:
+            shown += ", stopped early"
         self.bar.set_postfix_str(shown, refresh=False)
         if module.ended_stage:
             self.on_exception()

@@ -1,5 +1,6 @@
 """How a detector is trained. conf/training and conf/trainer describe each key."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
@@ -108,6 +109,7 @@ class Training(Settings):
     mix: tuple[Mixed, ...] = ()
     judge: Literal["auto", "errors", "information"] = "auto"
     generated_drops: Count | None = None
+    patience: Count | None = None
 
     @model_validator(mode="after")
     def _has_steps(self) -> Self:
@@ -125,12 +127,12 @@ class Training(Settings):
         """The gradient stages, in order."""
         return {"backprop": self.backprop, "smoothed": self.smoothed}
 
-    def rounds(self) -> list[Round]:
-        """Return the whole run."""
+    def rounds(self, stopped_at: Mapping[str, int] = {}) -> list[Round]:
+        """Return the whole run, in which some stages may have stopped early, at these steps."""
         return [
             Round(name, range(start, min(start + self.validate_every, stage.steps)))
             for name, stage in self.stages.items()
-            for start in range(0, stage.steps, self.validate_every)
+            for start in range(0, stopped_at.get(name, stage.steps), self.validate_every)
         ]
 
     def check_size(self, antennas: int, users: int, layers: int) -> None:

@@ -1,0 +1,194 @@
+"""Stands between Hydra's sweeper and its launcher, to store the jobs and skip finished ones."""
+
+import math
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.plugins.launcher import Launcher
+from hydra.types import HydraContext, TaskFunction
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+
+from unfold.atomic import write_atomically
+from unfold.cli.messages import USER_ERRORS, as_a_command
+from unfold.errors import UnfoldError
+from unfold.process_group import STOPPED, ProcessGroup
+from unfold.processes import is_first
+from unfold.runs.claim import ERROR
+from unfold.runs.overrides import key_of, quoted, sweep_folder
+from unfold.runs.sweep import Job, Sweep, job_at, label_of, swept_values
+from unfold.runs.sweep_table import score_of
+from unfold.settings import flattened
+
+FAILURE_SECONDS = 60  # a process that has failed waits so long for the others to fail too
+
+
+class SweepLauncher(Launcher):
+    """With `trusting`, a finished job is not started. Otherwise it checks that it is the same."""
+
+    def __init__(
+        self, launcher: Launcher, sweep: Sweep, group: ProcessGroup, *, trusting: bool
+    ) -> None:
+        self.launcher, self.sweep, self.group, self.trusting = launcher, sweep, group, trusting
+        self.asked: set[int] = set()  # the jobs that the sweeper has asked for, by number
+        self.tried: set[int] = set()
+
+    def setup(
+        self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig
+    ) -> None:
+        self.loader, self.config = hydra_context.config_loader, config
+
+    def launch(
+        self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
+    ) -> Sequence[JobReturn]:
+        """Run these jobs, and any others that are missing. A job that fails returns NaN."""
+        numbers, self.sweep.jobs, missing = self.group.from_first(
+            lambda: (self._stored(job_overrides), self.sweep.jobs, self._missing())
+        )
+        self.tried.update(range(len(self.sweep.jobs)))
+        if jobs := [self.sweep.jobs[n] for n in missing]:
+            batch = [[*job.overrides, f"hydra.sweep.subdir={quoted(job.folder)}"] for job in jobs]
+            with _waiting_for_all(self.sweep, jobs):
+                self.launcher.launch(batch, missing[0])
+        return self.group.from_first(lambda: [self._returned(self.sweep.jobs[n]) for n in numbers])
+
+    def _stored(self, batch: Sequence[Sequence[str]]) -> list[int]:
+        """Return the number of each job. One that the sweep does not know yet is added to it."""
+        jobs, numbers = self.sweep.jobs, []
+        for job in () if self.tried else jobs:
+            self._check_unchanged(job)
+        for overrides, swept in zip(batch, swept_values(batch, self._swept_keys()), strict=True):
+            same = (n for n, job in enumerate(jobs) if is_same_line(job.overrides, overrides))
+            number = next((n for n in same if n not in self.asked), len(jobs))
+            if number == len(jobs):
+                jobs.append(self._new_job(list(overrides), swept, number))
+            self.asked.add(number)
+            numbers.append(number)
+        self.sweep.write()
+        return numbers
+
+    def _missing(self) -> list[int]:
+        sweep = self.sweep
+        missing = [n for n in range(len(sweep.jobs)) if n not in self.tried]
+        return [n for n in missing if not (self.trusting and sweep.results(sweep.jobs[n]))]
+
+    def _swept_keys(self) -> list[str]:
+        params = self.config.hydra.sweeper.get("params") or {}
+        texts = [*(f"{key}={x}" for key, x in params.items()), *self.config.hydra.overrides.task]
+        parsed = {x.key_or_group: x for x in OverridesParser.create().parse_overrides(texts)}
+        return [key for key, override in parsed.items() if override.is_sweep_override()]
+
+    def _new_job(self, overrides: list[str], swept: dict[str, Any], number: int) -> Job:
+        config = self.loader.load_sweep_config(self.config, overrides)
+        with open_dict(config):
+            config.hydra.job.id = config.hydra.job.num = number
+        label = label_of(swept) or str(number)
+        if any(job.label == label for job in self.sweep.jobs):
+            label += f"#{number}"
+        elsewhere = config.get("resume") or config.get("redraw")
+        folder = str(config.hydra.sweep.subdir)
+        return Job(overrides, folder, label, swept, _keys(config), elsewhere and str(elsewhere))
+
+    def _check_unchanged(self, job: Job) -> None:
+        now = _keys(self.loader.load_sweep_config(self.config, job.overrides))
+        for key, value in job.config.items():
+            if now.get(key) != value:
+                raise UnfoldError(
+                    f"The sweep in {self.sweep.folder} began with {key}={value}, and a config "
+                    "file has changed that; put it back, or start a new sweep."
+                )
+
+    def _returned(self, job: Job) -> JobReturn:
+        results = self.sweep.results(job)
+        score = score_of(results) if results else math.nan
+        return JobReturn(job.overrides, status=JobStatus.COMPLETED, _return_value=score)
+
+
+def is_same_line(one: Sequence[str], other: Sequence[str]) -> bool:
+    """Tell whether two lists of overrides ask for the same, however they spell its folder."""
+    return [x for x in one if key_of(x) != "run_dir"] == [
+        x for x in other if key_of(x) != "run_dir"
+    ]
+
+
+def run_job(task: Callable[[DictConfig], Any], group: ProcessGroup, config: DictConfig) -> Any:
+    """Run one job, wherever the launcher has put it. A failure is stored, and stops no other."""
+    folder, score, cause = Path(str(sweep_folder())), math.nan, None
+    try:
+        with as_a_command():
+            _restore_number(folder)
+            score = task(config)
+    except USER_ERRORS as error:
+        cause = str(error)
+        print(f"Error: {cause}", file=sys.stderr)
+    except Exception as error:  # it may be the user's code
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
+        traceback.print_exc()
+
+    # Only the first process has work after the last step that they share.
+    in_step = group.all_arrive(math.inf if group.rank and not cause else FAILURE_SECONDS)
+    causes = group.gathered(cause) if in_step else [cause or STOPPED]
+    if is_first() or (group.size == 1 and cause != STOPPED):
+        _store_cause(folder, next(filter(None, causes), None))
+    if not in_step:
+        raise SystemExit(1)
+    return score
+
+
+def _store_cause(folder: Path, cause: str | None) -> None:
+    if cause:
+        write_atomically(folder / ERROR, cause + "\n")
+    else:
+        (folder / ERROR).unlink(missing_ok=True)
+
+
+def _restore_number(folder: Path) -> None:
+    """Launchers number the jobs of a batch in a row, but a resumed batch has gaps."""
+    if found := job_at(folder):
+        held: Any = HydraConfig.get()
+        with read_write(held):
+            held.job.num = found[0].jobs.index(found[1])
+
+
+def _keys(config: DictConfig) -> dict[str, str]:
+    tree: Any = OmegaConf.to_container(config)
+    own = {key: x for key, x in tree.items() if key not in ("hydra", "run_dir")}
+    return {key: str(x) for key, x in flattened(own).items()}
+
+
+@contextmanager
+def _waiting_for_all(sweep: Sweep, jobs: Sequence[Job]) -> Iterator[None]:
+    """submitit's launcher raises at the first job that was killed, while the others still run."""
+    if not any(name.startswith("hydra_plugins.hydra_submitit") for name in sys.modules):
+        yield
+        return
+    from submitit import AutoExecutor
+    from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
+
+    submitted: list[Any] = []
+    submit = AutoExecutor.map_array
+
+    def remembering(*arguments: Any) -> list[Any]:
+        submitted.extend(submit(*arguments))
+        logs = submitted[0].paths.folder.parent
+        print(f"Waiting for {len(submitted)} jobs, whose output is in {logs}", flush=True)
+        return submitted
+
+    try:
+        with patch.object(AutoExecutor, "map_array", remembering):
+            yield
+    except (UncompletedJobError, FailedJobError, FailedSubmissionError) as error:
+        if not submitted:
+            raise UnfoldError(f"The jobs were not accepted: {error}") from None
+        for handle, job in zip(submitted, jobs, strict=True):
+            handle.wait()
+            if not sweep.results(job) and not sweep.error(job):
+                cause = f"It was killed, or ran out of time; see {handle.paths.folder}."
+                _store_cause(sweep.folder / job.folder, cause)

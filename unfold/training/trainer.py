@@ -1,0 +1,165 @@
+"""A Lightning trainer for the processes at hand: one, a launcher's, or some that it starts."""
+
+import logging
+import multiprocessing
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.fabric.utilities.warnings import PossibleUserWarning
+from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
+
+from unfold.errors import UnfoldError
+from unfold.imports import working_folder_on_path
+from unfold.process_group import STOPPED, ProcessGroup
+from unfold.processes import Launch, launch
+from unfold.training.checkpoints import AtomicCheckpoints
+from unfold.training.settings import Machines
+from unfold.training.signals import NoSignals, StopBetweenBatches
+
+LIGHTNING_LOGS = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+
+
+def _hush() -> None:
+    for log in LIGHTNING_LOGS:
+        log.setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", category=PossibleUserWarning)
+    warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence Lightning's tips, and afterwards undo that and what it put in the environment."""
+    levels, environment = [log.level for log in LIGHTNING_LOGS], dict(os.environ)
+    try:
+        with warnings.catch_warnings():
+            _hush()
+            yield
+    finally:
+        for log, level in zip(LIGHTNING_LOGS, levels, strict=True):
+            log.setLevel(level)
+        for name in os.environ.keys() - environment.keys():
+            del os.environ[name]
+        os.environ.update(environment)
+
+
+def check_machines(machines: Machines, group: ProcessGroup | None = None) -> None:
+    """Refuse machines that are not there, before any slow work."""
+    group = group or ProcessGroup.launched()
+    if machines.num_nodes > 1 and group.size == 1:
+        raise UnfoldError(
+            f"Several nodes need Slurm or torchrun; start {machines.devices} processes on each of "
+            f"{machines.num_nodes}, or for a new run set trainer.num_nodes=1."
+        )
+    with _quiet():
+        _trainer(machines, group, 1, [])
+
+
+@contextmanager
+def running(
+    machines: Machines, group: ProcessGroup, rounds: int, callbacks: Sequence[Callback]
+) -> Iterator[Trainer]:
+    """Give a trainer for so many rounds. The failure of another process becomes a short error."""
+    with _quiet(), working_folder_on_path():  # the processes that it starts inherit the path
+        trainer = _trainer(machines, group, rounds, callbacks)
+        callers = set(multiprocessing.active_children())
+        try:
+            yield trainer
+        except ProcessRaisedException as error:
+            _, found, message = str(error).strip().rpartition("UnfoldError: ")
+            if not found and "gloo" not in message:
+                raise
+            raise UnfoldError(message if found else STOPPED) from None
+        except ProcessExitedException as error:
+            raise UnfoldError(f"Training stopped: {error}.") from None
+        except RuntimeError as error:
+            if group.size == 1 or "gloo" not in str(error):
+                raise
+            raise UnfoldError(STOPPED) from None
+        finally:  # a signal to this process alone must not leave the ranks training
+            if (ranks := getattr(trainer.strategy.launcher, "procs", None)) is not None:
+                for rank in ranks or set(multiprocessing.active_children()) - callers:
+                    rank.kill()
+
+
+class _Launched(LightningEnvironment):
+    """Tells Lightning of a launcher's processes, so that it does not guess from the variables."""
+
+    def __init__(self, started: Launch) -> None:
+        super().__init__()
+        self.started = started
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return self.started.local_rank
+
+    def node_rank(self) -> int:
+        return self.started.rank // self.started.machines()["devices"]
+
+    def global_rank(self) -> int:
+        return self.started.rank
+
+    def world_size(self) -> int:
+        return self.started.size
+
+
+class _ShareThreads(Callback):
+    """Gives each process that DDP starts its share of the parent's threads."""
+
+    def __init__(self, processes: int) -> None:
+        self.threads = max(1, torch.get_num_threads() // processes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _hush()  # this is the first code to run in such a process
+        vars(self).update(state)
+
+    def setup(self, *_: Any, **__: Any) -> None:
+        torch.set_num_threads(self.threads)
+
+
+def _trainer(
+    machines: Machines, group: ProcessGroup, rounds: int, callbacks: Sequence[Callback]
+) -> Trainer:
+    callbacks = [StopBetweenBatches(), *callbacks]
+    environment = LightningEnvironment()
+    if group.size > 1 and (started := launch()):
+        strategy, environment = "ddp", _Launched(started)
+        machines = machines.model_copy(update=started.machines())
+    else:
+        # Plain "ddp" would run the command line again in each process, and with it a whole sweep.
+        strategy = "ddp_spawn" if machines.devices > 1 else "auto"
+        callbacks.append(_ShareThreads(machines.devices))
+        for name in ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "GROUP_RANK"):
+            os.environ.pop(name, None)  # they belong to a launcher whose processes these are not
+        os.environ.pop("TORCHELASTIC_USE_AGENT_STORE", None)
+    try:
+        trainer = Trainer(
+            accelerator=machines.accelerator,
+            devices=machines.devices,
+            num_nodes=machines.num_nodes,
+            strategy=strategy,
+            max_epochs=rounds,
+            callbacks=callbacks,
+            plugins=[AtomicCheckpoints(), environment],
+            default_root_dir=os.devnull,  # under Slurm it would load any hpc_ckpt_*.ckpt from there
+            logger=False,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            enable_progress_bar=False,
+            inference_mode=False,
+            num_sanity_val_steps=0,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError) as error:
+        raise UnfoldError(f"{str(error).splitlines()[0]} Use trainer=cpu.") from None
+    trainer._signal_connector = NoSignals(trainer)
+    return trainer
