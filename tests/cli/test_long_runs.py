@@ -1,27 +1,17 @@
-"""Signals, resuming, several processes and sweeps, with real processes."""
+"""Signals, resuming and DDP, with real processes."""
 
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import time
 
 import pytest
-import torch
-from commands import ROOT, TINY, line, read, run, start
-
-from unfold.runs.folder import read_config
+from cluster import steps_done
+from commands import ROOT, TINY, read, run, start
 
 LONGER = [*TINY, "training.backprop.steps=150", "training.smoothed.steps=150"]
-
-
-def steps_done(folder):
-    path = folder / "last.ckpt"
-    return (
-        torch.load(path, weights_only=True)["unfold"]["progress"]["steps"] if path.exists() else 0
-    )
 
 
 def stop_after(steps, how, folder, *arguments):
@@ -66,11 +56,7 @@ def test_a_sweep_under_ddp_has_one_folder_a_job_and_ranks_that_agree(tmp_path, m
     monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
     spy = "model._target_=rank_spy.RankSpy"
     run("train", "--multirun", *TINY, "trainer=ddp", spy, "seed=0,1", "run_dir=sweep", cwd=tmp_path)
-    assert sorted(path.name for path in (tmp_path / "sweep").iterdir()) == [
-        "0",
-        "1",
-        "multirun.yaml",
-    ]
+    assert sorted(x.parent.name for x in tmp_path.glob("sweep/*/config.yaml")) == ["0", "1"]
     assert not (tmp_path / "outputs").exists()
     assert (
         read(tmp_path / "sweep/0/schedule.json")["mu"]
@@ -93,53 +79,28 @@ def test_a_ddp_run_stops_on_sigterm_and_resumes_to_the_same_schedule(tmp_path):
     run("train", *arguments, f"run_dir={tmp_path / 'whole'}")
     stop_after(20, signal.SIGTERM, folder, *arguments, f"run_dir={folder}")
     assert steps_done(folder) < 100
+    stop_after(60, signal.SIGKILL, folder, *arguments, f"run_dir={folder}")
     run("train", f"resume={folder}")
     assert (folder / "schedule.json").read_text() == (tmp_path / "whole/schedule.json").read_text()
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
 @pytest.mark.slow
-def test_a_launcher_sets_the_number_of_processes(launcher, tmp_path, monkeypatch):
-    """srun is only imitated, by its variables. Both stay on the loopback address."""
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
-    command = line("train", *TINY, "model._target_=rank_spy.RankSpy", "run_dir=run")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
-    if launcher == "torchrun":
-        options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-        started = [([sys.executable, "-m", "torch.distributed.run", *options, *command[1:]], {})]
-    else:
-        job = {"NTASKS": "2", "STEP_NUM_TASKS": "2", "NNODES": "1", "NODEID": "0", "JOB_NAME": "j"}
-        tasks = [job | {"PROCID": rank, "LOCALID": rank} for rank in "01"]
-        address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
-        started = [(command, address | {f"SLURM_{k}": v for k, v in x.items()}) for x in tasks]
-    processes = [subprocess.Popen(x, cwd=tmp_path, env=os.environ | more) for x, more in started]
-    try:
-        assert not any(process.wait(200) for process in processes)
-    finally:
-        for process in processes:
-            process.kill()
-    first, second = ((tmp_path / f"rank{n}.log").read_text().split() for n in (0, 1))
-    assert (first[::2] != second[::2], first[1::2] == second[1::2]) == (True, True)
-    assert (tmp_path / "run/schedule.json").exists()
-    assert read_config(tmp_path / "run")["trainer"]["devices"] == 2  # for a resume without it
-
-
-@pytest.mark.slow
-def test_a_sweep_runs_through_submitit(tmp_path):
-    run(
-        "train",
-        "--multirun",
-        *TINY,
-        "hydra/launcher=submitit_local",
-        "seed=3",
-        "run_dir=sweep",
-        cwd=tmp_path,
+def test_the_processes_of_ddp_find_a_module_in_the_working_folder(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "from unfold.channels.rayleigh import Rayleigh\nclass Channels(Rayleigh): pass\n"
     )
-    assert read(tmp_path / "sweep/0/schedule.json")["provenance"]["seed"] == 3
-    slurm = run("train", "hydra/launcher=slurm", "--cfg=hydra", "--package=hydra.launcher").stdout
-    assert "SlurmLauncher" in slurm
-    assert "cpus_per_task: 8" in slurm
+    own = ["imports=[mine]", "data._target_=mine.Channels"]
+    run("train", *TINY, *own, "trainer=ddp", "run_dir=run", cwd=tmp_path)
+    assert steps_done(tmp_path / "run") == 40
+
+
+@pytest.mark.slow
+def test_a_script_without_a_main_guard_is_told_so(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(f"import unfold\nunfold.train(*{TINY}, 'trainer=ddp', 'run_dir=run')\n")
+    done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    assert 'if __name__ == "__main__"' in done.stderr.splitlines()[-1]
+    assert not (tmp_path / "run").exists()
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
