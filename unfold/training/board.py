@@ -63,8 +63,8 @@ class Board(Callback):
             modulation = module.detector.constellation.name
             self.detectors |= {name: detector(name, modulation) for name in ("lmmse", "ep")}
         self.writers = {name: self._log(name) for name in self.detectors}
-        usual = _that_matter(self.hyperparameters, self.overrides)
-        shown = self.swept | {key: x for key, x in usual.items() if key not in self.swept}
+        # HParams opens on the first five keys of the alphabet, so a sweep gives only its own.
+        shown = self.swept or _that_matter(self.hyperparameters, self.overrides)
         text = yaml.safe_dump(dict(self.hyperparameters), sort_keys=False, allow_unicode=True)
         self.writers["learned"].describe(shown, COMMON_SCORE, text)
         if not module.progress.steps:
@@ -175,7 +175,7 @@ def _ser_by_layer(traced: Detector, trainer: Any, point: int) -> list[float]:
 
 
 def _that_matter(config: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
-    """Return the keys of the command line, then the usual ones. HParams opens on the first few."""
+    """Return the keys of the command line, and the usual ones."""
     flat = {
         key: x if isinstance(x, int | float) else str(x) for key, x in flattened(config).items()
     }
