@@ -77,7 +77,9 @@ def observed(kind: Callable[[str], Any]) -> Tensor:
         s = draw_symbols(constellation, (count, VECTORS, users), rng)
         bits = constellation.to_bits(s)
         prior = draw_prior(bits, rng) if detector.takes_prior and rng.random() < 0.25 else None
-        evidence = detector.llr_evidence(*transmit(source, matrices, s, snr_db, rng)[:3], prior)
+        evidence = detector.calibration_inputs(
+            *transmit(source, matrices, s, snr_db, rng)[:3], prior
+        )
         columns = [x.reshape(-1, 1) for x in (evidence.own, evidence.plain, 2.0 * bits - 1)]
         rows = torch.cat([*columns, evidence.features.flatten(0, -2)], 1).float()
         systems.append(rows[:BITS].nan_to_num(0))
@@ -87,7 +89,7 @@ def observed(kind: Callable[[str], Any]) -> Tensor:
 def shortfalls(systems: Tensor, network: Tensor) -> Tensor:
     """Return how much less information than LMMSE each system has."""
     own, plain, signs = systems[..., :3].unbind(-1)
-    llr = stage.Evidence(own, plain, systems[..., 3:]).llr(network)
+    llr = stage.CalibrationInputs(own, plain, systems[..., 3:]).llr(network)
     ours, linear = (torch.nn.functional.softplus(-signs * x).mean(-1) for x in (llr, plain))
     return (ours - linear) / math.log(2)
 

@@ -46,7 +46,7 @@ def algorithm_1(file, y, h, noise_var):
 def apsm_plus(file, y, h, noise_var):
     """The iteration of docs/method.md. Returns the output."""
     points, unit = levels(file["modulation"]), len(y) * noise_var
-    margin = (points[1] - points[0]) / 2
+    half_distance = (points[1] - points[0]) / 2
     y, h = real_model(y, h, file["modulation"])
     power = np.mean(np.diag(h.T @ h))
     y, h, unit = y / power**0.5, h / power**0.5, unit / power
@@ -61,7 +61,7 @@ def apsm_plus(file, y, h, noise_var):
     for n in range(len(file["mu"])):
         u = x + file["gamma"][n] * (x - previous)
         d = project(u, points) - u
-        weight = np.clip((1 - abs(d) / margin) / file["taper"][n], 0, 1)
+        weight = np.clip((1 - abs(d) / half_distance) / file["taper"][n], 0, 1)
         z = u + file["beta"][n] * weight * np.clip(d, -file["tau"][n], file["tau"][n])
         theta = max(np.sum((h @ z - y) ** 2) - file["rho"][n] * unit, 0)
         g = 2 * h.T @ (h @ z - y)

@@ -25,6 +25,6 @@ def test_points_labels_and_llrs_are_sionnas(modulation):
 
 def test_a_symbol_is_wrong_if_either_part_is():
     qam = Constellation("16qam")
-    sent = torch.full((5,), 3 + 1j) * qam.margin
-    x = torch.tensor([9 + 0.1j, 1.9 + 1j, 3 + 2.1j, 1 - 1j, torch.nan]) * qam.margin
+    sent = torch.full((5,), 3 + 1j) * qam.half_distance
+    x = torch.tensor([9 + 0.1j, 1.9 + 1j, 3 + 2.1j, 1 - 1j, torch.nan]) * qam.half_distance
     assert qam.wrong(x, sent).tolist() == [False, True, True, True, True]

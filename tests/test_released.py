@@ -1,8 +1,10 @@
 """What a release stored or shipped must keep opening, and keep its meaning."""
 
+import inspect
 import pkgutil
 import shutil
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -24,6 +26,7 @@ from unfold.evaluation.settings import MonteCarlo
 from unfold.export.document import to_document
 from unfold.export.reading import read_schedule, shipped
 from unfold.llr.curve import CAUTIOUS, calibrate
+from unfold.retired.renamed import RENAMED
 from unfold.runs.config import provenance
 from unfold.runs.overrides import resolved
 
@@ -144,10 +147,40 @@ def test_the_exported_curve_is_safe_away_from_uma():
 
 def test_every_moved_name_is_the_object_at_its_new_place():
     for old, new in released.MOVED.items():
-        name = old.partition(":")[2]
-        expected = pkgutil.resolve_name(f"unfold.{new}" if ":" in new else f"unfold.{new}:{name}")
+        module, _, name = old.partition(":")
+        expected = pkgutil.resolve_name(
+            f"unfold.{module}{new}" if ":" in new else f"unfold.{new}:{name}"
+        )
         assert pkgutil.resolve_name(f"unfold.{old}") is expected
     assert unfold.detectors.problem.Problem is unfold.system.problem.Problem
+
+
+def test_renamed_fields_keywords_and_overridden_methods_keep_working():
+    from unfold.detectors.apsm.soft.metric import Metric
+    from unfold.detectors.baselines.ep import Ep
+    from unfold.system.linear import Linear
+    from unfold.system.problem import Problem
+
+    class Doubled(Ep):
+        def llr_evidence(self, *inputs):
+            evidence = super().llr_evidence(*inputs)
+            return replace(evidence, own=2 * evidence.own)
+
+    inputs, plain = problem()[:3], Ep("16qam", backend="torch")
+    own = Doubled("16qam").calibration_inputs(*inputs).own
+    torch.testing.assert_close(own, 2 * plain.llr_evidence(*inputs).own)
+    assert not torch.equal(Doubled("16qam").llr(*inputs), plain.llr(*inputs))
+
+    reduced = Problem.of(*inputs, plain.constellation)
+    linear = Linear.of(reduced)
+    assert replace(linear, pull=linear.load).natural_mean is linear.loading
+    assert Metric.loaded(reduced, plain.constellation, load=reduced.uniform_load).noise.min() > 0
+    assert plain.constellation.margin == pytest.approx(10**-0.5)
+    for module, places in RENAMED.items():
+        for path, names in places.items():
+            found = pkgutil.resolve_name(f"unfold.{module}:{path}")
+            known = inspect.getsource(inspect.unwrap(found))
+            assert all(new in known for new in names.values()), path
 
 
 @pytest.mark.parametrize("name", ["schedule.json", "best.ckpt"])

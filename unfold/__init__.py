@@ -47,7 +47,7 @@ def save(detector: Any, path: str | os.PathLike[str]) -> None:
 
 
 def train(*overrides: str, channels: Any = None) -> "Run":
-    """Do what train.py does, and return the run's `detector`, `folder` and `results`.
+    """Do what train.py does, and return the run's `detector`, `folder`, `results` and `score`.
 
     Args:
         *overrides: the command's, such as "model=apsm_plus".

@@ -20,7 +20,14 @@ REAL_BPSK = "our bpsk is 1 − 2b; for 3GPP's, (1 + j)(1 − 2b)/√2, pass h ·
 
 @dataclass(frozen=True)
 class Constellation:
-    """A modulation, by name. `QAM16`, `16-QAM` and `4qam` are understood too."""
+    """A modulation with unit mean energy: the same equally spaced levels on each real axis.
+
+    It has `bits` in a symbol, `axes`, `size` levels on an axis, the largest level `a_max`, and
+    `half_distance` from a level to its decision boundary.
+
+    Args:
+        name: bpsk, qpsk, 16qam, 64qam or 256qam. `QAM16`, `16-QAM` and `4qam` are understood too.
+    """
 
     name: str
 
@@ -64,14 +71,14 @@ class Constellation:
         return 1 << (self.bits // self.axes)
 
     @property
-    def margin(self) -> float:
+    def half_distance(self) -> float:
         """Distance from a level to its decision boundary."""
         return math.sqrt(3 / (self.axes * (self.size**2 - 1)))
 
     @property
     def a_max(self) -> float:
         """The largest level."""
-        return (self.size - 1) * self.margin
+        return (self.size - 1) * self.half_distance
 
     def check_users(self, users: int) -> None:
         """Refuse a number of users that the modulation does not fit."""
@@ -84,7 +91,7 @@ class Constellation:
         """Return what each real entry is multiplied by in its symbol."""
         return 1.0
 
-    def barred(self, like: Tensor) -> Tensor | None:
+    def invalid_levels(self, like: Tensor) -> Tensor | None:
         """Return logits that rule out the levels an entry lacks, `[D, levels]`, if any does."""
         return None
 
@@ -101,17 +108,21 @@ class Constellation:
         return torch.ones(users, self.bits, dtype=torch.bool)
 
     def levels(self, like: Tensor) -> Tensor:
-        """Return the levels in rising order, with the type and device of the real `like`."""
+        """Return the levels of an axis in rising order, `[levels]`.
+
+        Args:
+            like: a real tensor of any shape, whose type and device the result gets.
+        """
         return self.level(torch.arange(self.size, dtype=like.dtype, device=like.device))
 
     def level(self, index: Tensor) -> Tensor:
         """Return the levels with the given floating-point indices."""
-        return (index - (self.size - 1) / 2) * (2 * self.margin)
+        return (index - (self.size - 1) / 2) * (2 * self.half_distance)
 
     def index(self, x: Tensor) -> Tensor:
         """Return the index of the level nearest to each real entry, as a float."""
         half = self.size // 2
-        return (x * (0.5 / self.margin) - 0.5).round().clamp(-half, half - 1) + half
+        return (x * (0.5 / self.half_distance) - 0.5).round().clamp(-half, half - 1) + half
 
     def nearest(self, x: Tensor, at: Tensor | None = None) -> Tensor:
         """Return P_S(x), the level nearest to each real entry. Zero goes to the level above.
@@ -119,19 +130,27 @@ class Constellation:
         If `x` is not whole vectors, `at` tells which entries it holds.
         """
         half = self.size // 2
-        cell = (x.detach() * (0.5 / self.margin)).sub_(0.5).round_().clamp_(-half, half - 1)
-        return cell.add_(0.5).mul_(2 * self.margin)
+        cell = (x.detach() * (0.5 / self.half_distance)).sub_(0.5).round_().clamp_(-half, half - 1)
+        return cell.add_(0.5).mul_(2 * self.half_distance)
 
     def outermost(self, like: Tensor, at: Tensor | None = None) -> Tensor | float:
         """Return the largest level of each real entry, or of the entries `at`."""
         return self.a_max
 
     def to_real(self, x: Tensor) -> Tensor:
-        """Turn `[..., K]` complex symbols into real entries."""
+        """Return the real entries [Re; Im], `[..., D]`.
+
+        Args:
+            x: symbols, complex `[..., K]`.
+        """
         return x.real if self.axes == 1 else torch.cat([x.real, x.imag], -1)
 
     def to_complex(self, x: Tensor) -> Tensor:
-        """Turn real entries into `[..., K]` complex symbols."""
+        """Return the complex symbols, `[..., K]`.
+
+        Args:
+            x: real entries, `[..., D]`.
+        """
         if self.axes == 1:
             return torch.complex(x, torch.zeros_like(x))
         return torch.complex(*x.chunk(2, -1))
@@ -157,12 +176,20 @@ class Constellation:
         return torch.cat([per_user[..., axis :: self.axes] for axis in range(self.axes)], -2)
 
     def to_bits(self, x: Tensor) -> Tensor:
-        """Return the bits of the symbols nearest to the complex `x`, `[..., K, bits]`."""
+        """Return the bits of the nearest symbols, as booleans, `[..., K, bits]`.
+
+        Args:
+            x: symbols or estimates, complex `[..., K]`.
+        """
         index = self.index(self.to_real(x).nan_to_num()).long()
         return self.interleave(self.labels(x.device)[index])
 
     def from_bits(self, bits: Tensor) -> Tensor:
-        """Return the symbols that carry `[..., K, bits]` bits."""
+        """Return the symbols that carry some bits, complex `[..., K]`.
+
+        Args:
+            bits: zeros and ones, `[..., K, bits]`.
+        """
         labels = self.labels(bits.device)
         index = (self.per_entry(bits).bool()[..., None, :] == labels).all(-1).float().argmax(-1)
         return self.to_complex(self.level(index.float()))
@@ -181,7 +208,12 @@ class Constellation:
         )
 
     def posterior(self, r: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and the variance of a level, given r = level + Gaussian noise."""
+        """Return the mean and the variance of a level, given r = level + Gaussian noise.
+
+        Args:
+            r: real entries, `[..., D]`, which is also the shape of both results.
+            variance: that of the noise in one real entry, in a shape that broadcasts to `r`.
+        """
         levels = self.levels(r).view(-1, *[1] * r.ndim)
         floor = torch.finfo(r.dtype).eps ** 2
         p = ((r - levels).square() / (-2 * variance.clamp_min(floor))).softmax(0)

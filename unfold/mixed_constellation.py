@@ -29,7 +29,7 @@ def constellation_of(modulation: str | Sequence[str]) -> Constellation:
 
 @dataclass(frozen=True)
 class MixedConstellation(Constellation):
-    """Its `name` is the users' names with commas. `bits`, `size` and `margin` are the largest's."""
+    """Its `name` is the users' names with commas. Its levels are those of the largest."""
 
     _names: list[str] = field(init=False, repr=False, compare=False)
     _most: int = field(init=False, repr=False, compare=False)
@@ -73,8 +73,8 @@ class MixedConstellation(Constellation):
     def gains(self, like: Tensor) -> Tensor:
         return ((self.size**2 - 1) / (self.sizes(like).square() - 1)).sqrt()
 
-    def barred(self, like: Tensor) -> Tensor:
-        outside = self.levels(like).abs() > self.sizes(like)[:, None] * self.margin
+    def invalid_levels(self, like: Tensor) -> Tensor:
+        outside = self.levels(like).abs() > self.sizes(like)[:, None] * self.half_distance
         return outside.to(like.dtype) * BARRED
 
     def user_bits(self) -> Tensor:
@@ -95,7 +95,7 @@ class MixedConstellation(Constellation):
         return super().nearest(x.clamp(-bound, bound))
 
     def outermost(self, like: Tensor, at: Tensor | None = None) -> Tensor:
-        bounds = (self.sizes(like) - 1) * self.margin
+        bounds = (self.sizes(like) - 1) * self.half_distance
         return bounds if at is None else bounds[at]
 
     def to_real(self, x: Tensor) -> Tensor:
@@ -115,7 +115,9 @@ class MixedConstellation(Constellation):
 
     def from_bits(self, bits: Tensor) -> Tensor:
         signs = self.per_entry(2 * bits.bool().float() - 1)
-        agreement = signs @ (2 * self.labels(bits.device).float() - 1).T + self.barred(signs)
+        agreement = signs @ (2 * self.labels(bits.device).float() - 1).T + self.invalid_levels(
+            signs
+        )
         return self.to_complex(self.level(agreement.argmax(-1).float()))
 
     def wrong(self, x: Tensor, sent: Tensor) -> Tensor:
@@ -124,10 +126,10 @@ class MixedConstellation(Constellation):
         return real | imaginary
 
     def gaussian_logits(self, r: Tensor, variance: Tensor) -> Tensor:
-        return super().gaussian_logits(r, variance) + self.barred(r)
+        return super().gaussian_logits(r, variance) + self.invalid_levels(r)
 
     def llr(self, logits: Tensor, *, max_log: bool = False) -> Tensor:
-        return self._own(super().llr(logits + self.barred(logits), max_log=max_log))
+        return self._own(super().llr(logits + self.invalid_levels(logits), max_log=max_log))
 
     def _own(self, of_largest: Tensor) -> Tensor:
         signs, places = self._signs.to(of_largest.device), self._places.to(of_largest.device)

@@ -10,8 +10,10 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import ModuleType
 from typing import Any
 
+from unfold.retired.renamed import RENAMED, add_old_names
+
 # Below `unfold`: a module and where it is now; or module:name, and the module that has it now,
-# with :name if that has changed too.
+# or :name if it has another name there. retired/renamed.py has the names inside classes.
 MOVED = {
     "channels.files.variable": "channels.files.stored_array",
     "channels.files.variables": "channels.files.choosing",
@@ -41,6 +43,8 @@ MOVED = {
     "detectors.problem": "system.problem",
     "detectors.sionna_adapter": "detectors.adapters.sionna",
     "detectors.soft": "llr.stage",
+    "detectors.apsm.soft.metric": "detectors.apsm.soft.preconditioner",
+    "evaluation.ledger": "evaluation.count_files",
     "evaluation.team": "process_group",
     "native.fused": "detectors.apsm.fused",
     "training.curve": "retired.llr_curve",
@@ -52,7 +56,6 @@ MOVED = {
     "cli.launch:explained": "runs.overrides",
     "cli.launch:named_memory_errors": "cli.messages",
     "cli.launch:one_line_warnings": "cli.messages",
-    "process_group:Team": "process_group:ProcessGroup",
     "processes:launched_machines": "retired.functions",
     "processes:launched_outside": "retired.functions",
     "runs.folder:check_free": "retired.functions",
@@ -97,6 +100,21 @@ MOVED = {
     "training.module:one_cycle": "training.optimizers",
     "training.llr_network:fit_curve": "retired.llr_curve",
     "training.llr_network:fit_llr_curve": "retired.llr_curve",
+    "detectors.apsm.soft.preconditioner:Metric": ":Preconditioner",
+    "detectors.apsm.soft.preconditioner:TRAITS": ":USER_FEATURES",
+    "detectors.apsm.soft.preconditioner:learned_load": ":learned_loading",
+    "evaluation.count_files:Track": ":DetectorCounts",
+    "evaluation.count_files:read_tracks": ":read_counts",
+    "evaluation.count_files:write_tracks": ":write_counts",
+    "evaluation.styles:readable": ":display_name",
+    "export.onnx_soft:Metric": ":Preconditioner",
+    "llr.stage:Evidence": ":CalibrationInputs",
+    "process_group:Team": ":ProcessGroup",
+    "system.precision:strains_float32": ":is_ill_conditioned",
+    "system.whitening:readable": ":is_eager_cpu",
+    "training.estimators:smoothed_loss": ":evolution_strategies_loss",
+    "training.settings:Smoothed": ":EvolutionStrategies",
+    "training.settings:Soft": ":LlrCalibration",
 }
 
 
@@ -118,7 +136,7 @@ class Finder(MetaPathFinder, Loader):
         name = fullname.removeprefix("unfold.")
         if name in MOVED:
             return ModuleSpec(fullname, self)
-        if not any(name == re.sub(r"[.:]\w+$", "", old) for old in MOVED):
+        if name not in RENAMED and not any(name == re.sub(r"[.:]\w+$", "", x) for x in MOVED):
             return None
         spec = PathFinder.find_spec(fullname, path)
         if spec and isinstance(spec.loader, SourceFileLoader):
@@ -133,6 +151,7 @@ class Finder(MetaPathFinder, Loader):
 class _WithMovedNames(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
+        add_old_names(module)
         vars(module)["__getattr__"] = partial(_moved, module.__name__.removeprefix("unfold."))
 
 
@@ -141,7 +160,7 @@ def _moved(module: str, name: str) -> Any:
         return importlib.import_module(f"unfold.{module}.{name}")
     if new := MOVED.get(f"{module}:{name}"):
         new, _, renamed = new.partition(":")
-        return getattr(importlib.import_module(f"unfold.{new}"), renamed or name)
+        return getattr(importlib.import_module(f"unfold.{new or module}"), renamed or name)
     raise AttributeError(f"module 'unfold.{module}' has no attribute {name!r}")
 
 

@@ -11,4 +11,4 @@ tau: {init: 0.02, knots: 6}
 rho: {knots: 6}
 gamma: {init: 0.9, growth: 1, learn: knots, knots: 6, alternate: true} # inertia, in [0, 1.25]
 cap: {init: 0.4, growth: 1, learn: knots, knots: 6, alternate: true} # bound on the step length
-taper: {init: 1.0, growth: 1, learn: knots, knots: 6, alternate: true} # width, in margins
+taper: {init: 1.0, growth: 1, learn: knots, knots: 6, alternate: true} # width, in half minimum distances

@@ -6,7 +6,7 @@ soft_layers: 8 # the fewest for LLRs
 restarts: 128 # the most rounds of 16 branches, one before each cycle; 0 leaves the layers alone
 backend: auto
 
-# apsm_l1.yaml and apsm_plus.yaml describe these. tau is in margins, and rho in expected costs.
+# apsm_l1.yaml and apsm_plus.yaml describe these. tau is in half minimum distances, and rho in expected costs.
 mu: {init: 1.4, growth: 1, learn: knots, knots: 3, alternate: true}
 beta: {init: 2.0, growth: 1, learn: knots, knots: 3, alternate: true}
 tau: {init: 0.06, growth: 1, learn: knots, knots: 3, alternate: true}
@@ -16,7 +16,7 @@ cap: {init: 1.5, growth: 1, learn: knots, knots: 3, alternate: true}
 taper: {init: 1.0, growth: 1, learn: knots, knots: 3, alternate: true}
 
 # One value each. A plain number, or learn: frozen, keeps it fixed.
-load: {init: 6, learn: layer} # of the metric, in noise variances over squared margins
+load: {init: 6, learn: layer} # of the metric, in noise variances over squared half distances
 gate: {init: -4, learn: layer} # SIC's decision stands if the log odds against it are below this
 offset: {init: -8, learn: layer} # layer n stops if they are below offset + slope * ln(1 + n)
 slope: {init: 2, learn: layer}

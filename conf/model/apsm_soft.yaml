@@ -4,7 +4,7 @@ model:
   _target_: unfold.detectors.apsm.soft.detector.ApsmSoft
   layers: 12
   metric: gram # gram factorises three times for each channel; diagonal never does
-  switch: 3 # with gram, the layers from this one on use the second stage's loads
+  switch: 3 # with gram, the layers from this one on use the second stage's diagonal loading
   backend: auto # training always uses torch; this is for validation and the closing table
 
   # apsm_l1.yaml describes the keys of a sequence.

@@ -1,3 +1,3 @@
-# The smoothed gradient alone.
+# Evolution strategies alone.
 defaults: [two_stage, _self_]
 backprop: {steps: 0}

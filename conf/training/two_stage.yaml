@@ -1,4 +1,4 @@
-# Stabilised backprop, then the smoothed gradient, then the calibration of the LLRs.
+# Stabilised backprop, then evolution strategies, then the calibration of the LLRs.
 # Each channel draws its SNR from this range. auto finds it, as [12, 20] for the default system;
 # beside a number, auto is that 12 or 20.
 snr_db: [auto, auto]

@@ -111,7 +111,7 @@ def test_a_wrapped_estimate_is_counted_and_keeps_the_kernel(name):
 @pytest.mark.parametrize("members", [{}, {"kernel_name": "stop", "inverse_free": True}])
 def test_a_search_with_its_own_parts_runs_them(members):
     def parts(self, problem, scalars):
-        start = Start(torch.full_like(problem.b, 3 * self.constellation.margin))
+        start = Start(torch.full_like(problem.b, 3 * self.constellation.half_distance))
         return Parts(start, problem, "diagonal", lambda found: 0 * found.least - 1e31)
 
     names = {x: getattr(ApsmStop, x) for x in ("scalar_domains", "option_names")}
@@ -120,7 +120,9 @@ def test_a_search_with_its_own_parts_runs_them(members):
     )
     mine = kind.from_schedule(replace(read_schedule("uma-16qam-stop"), calibration=None))
     x = mine.constellation.to_real(mine(*inputs(mine)))
-    assert ((x > 2 * mine.constellation.margin).sum(-1) >= 5).all()  # one entry may be polished
+    assert (
+        (x > 2 * mine.constellation.half_distance).sum(-1) >= 5
+    ).all()  # one entry may be polished
     assert mine.llr(*inputs(mine)).isfinite().all()
 
 

@@ -100,9 +100,9 @@ def test_a_vector_that_is_not_finite_spoils_no_other(name, backend, bad):
     clean = detector(y, h, noise_var)
     y[2, 1, 0], h[1, 0, 0] = bad, torch.nan
     x = detector(y, h, noise_var)
-    spoilt = ~x.isfinite().all(-1)
-    assert spoilt.nonzero().tolist() == [[1, 0], [1, 1], [1, 2], [2, 1]]
-    torch.testing.assert_close(x[~spoilt], clean[~spoilt], atol=1e-4, rtol=0)
+    has_nan = ~x.isfinite().all(-1)
+    assert has_nan.nonzero().tolist() == [[1, 0], [1, 1], [1, 2], [2, 1]]
+    torch.testing.assert_close(x[~has_nan], clean[~has_nan], atol=1e-4, rtol=0)
 
 
 @every

@@ -65,8 +65,9 @@ def test_with_any_look_ahead_a_whole_path_costs_its_distance(seed):
 def test_the_survivors_are_those_of_a_plain_search(seed):
     ahead, qpsk = any_look_ahead(seed, 4), Constellation("qpsk")
     found, levels = k_best(ahead, qpsk, 5), [-(0.5**0.5), 0.5**0.5]
-    gram, b, load, pull = (
-        x[0].numpy() for x in (ahead.problem.gram, ahead.problem.b, ahead.load, ahead.pull)
+    gram, b, load, natural_mean = (
+        x[0].numpy()
+        for x in (ahead.problem.gram, ahead.problem.b, ahead.loading, ahead.natural_mean)
     )
     order, paths = found.order[0, 0].numpy(), [()]
 
@@ -74,7 +75,7 @@ def test_the_survivors_are_those_of_a_plain_search(seed):
         """The least cost over the undecided entries, with their Gaussians."""
         s, free = np.zeros(8), order[len(path) :]
         s[order[: len(path)]] = path
-        slope = (b[0] + pull[0] - gram @ s)[free]
+        slope = (b[0] + natural_mean[0] - gram @ s)[free]
         rest = np.linalg.solve((gram + np.diag(load[0]))[np.ix_(free, free)], slope)
         return s @ gram @ s - 2 * b[0] @ s - slope @ rest
 

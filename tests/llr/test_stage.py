@@ -100,4 +100,4 @@ def test_the_fit_finds_true_llrs_behind_overconfident_ones():
     network = torch.tensor(
         fit_network([(own, plain, features, signs)], stage.shipped("ep"), lr=0.03)
     )
-    assert (stage.Evidence(own, plain, features).llr(network) - true).abs().median() < 0.25
+    assert (stage.CalibrationInputs(own, plain, features).llr(network) - true).abs().median() < 0.25

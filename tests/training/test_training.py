@@ -13,7 +13,7 @@ from unfold.llr.curve import KNOTS
 from unfold.retired.llr_curve import fit_curve
 from unfold.training import fit, module
 from unfold.training.data import MimoData
-from unfold.training.estimators import smoothed_loss
+from unfold.training.estimators import evolution_strategies_loss
 from unfold.training.settings import Machines, Training
 
 ONE_CPU = Machines(accelerator="cpu", devices=1, num_nodes=1, strategy="auto")
@@ -52,7 +52,7 @@ def test_the_smoothed_gradient_points_along_finite_differences():
     unfolding, data = setup()
     detector = random_detector(layers=2, learn=True)
     step = data.draw("smoothed", 0, 150, (15, 15))
-    smoothed_loss(
+    evolution_strategies_loss(
         detector, step, unfolding.settings.smoothed.model_copy(update={"pairs": 150})
     ).backward()
     differences = []

@@ -17,10 +17,17 @@ Map = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Iteration:
-    """One step, x' = P(z − μ Θ(z) Θ′(z) / ‖Θ′(z)‖²) with z = x + β v(x).
+    """One step, x' = P(z − μ Θ(z) Θ′(z) / ‖Θ′(z)‖²) with z = x + β v(x). It is called with x.
 
     The sequence converges if every μ lies in [ε, 2 − ε], the β are summable, v is bounded, and
     the zero sets of all but finitely many costs share an interior point with the projection's set.
+
+    Args:
+        cost: maps z, `[..., D]`, to Θ(z) ≥ 0, `[..., 1]`, and a subgradient Θ′(z), `[..., D]`.
+        project: P, the projection onto a closed convex set.
+        mu: the relaxation μ, a number in (0, 2).
+        perturbation: v, which maps x to a direction, `[..., D]`; None is no perturbation.
+        beta: its weight β, a number from 0 up.
     """
 
     cost: Cost
@@ -43,7 +50,12 @@ def polyak_length(theta: Tensor, g_squared: Tensor) -> Tensor:
 
 
 def iterate(x: Tensor, iterations: Iterable[Iteration]) -> Iterator[Tensor]:
-    """Yield x₁, x₂, … from x₀ = `x`. The iterations may arrive one by one, as in a filter."""
+    """Yield x₁, x₂, … The iterations may arrive one by one, as in a filter.
+
+    Args:
+        x: the start x₀, real `[..., D]`.
+        iterations: an `Iteration` for each step.
+    """
     for iteration in iterations:
         x = iteration(x)
         yield x

@@ -11,9 +11,11 @@ def l1(d: Tensor, tau: Tensor | float) -> Tensor:
     return d.clamp(-tau, tau)  # type: ignore[arg-type]  # both bounds have the same type
 
 
-def taper(d: Tensor, margin: float, width: Tensor | float) -> Tensor:
-    """Return a weight that falls from 1 to 0 over the last `width` margins before |d| = margin.
+def taper(d: Tensor, half_distance: float, width: Tensor | float) -> Tensor:
+    """Return a weight that falls from 1 to 0 as |d| nears the decision boundary.
+
+    It falls over the last `width` half distances.
 
     It removes the jump that v makes where the nearest point of S changes.
     """
-    return ((margin - d.abs()) / (width * margin)).clamp(0, 1)
+    return ((half_distance - d.abs()) / (width * half_distance)).clamp(0, 1)

@@ -15,7 +15,13 @@ LARGEST = 1e12
 
 @dataclass(frozen=True)
 class Domain:
-    """The values that a sequence may take: from `low` to `high`, with the ends if `closed`."""
+    """The values that a sequence may take. `REAL`, `NON_NEGATIVE` and `POSITIVE` are at hand.
+
+    Args:
+        low: the lower end.
+        high: the upper end.
+        closed: whether the ends themselves are allowed.
+    """
 
     low: float = 0.0
     high: float = math.inf
@@ -61,10 +67,14 @@ POSITIVE = Domain(closed=False)
 
 @dataclass(frozen=True)
 class Spec:
-    """How a sequence starts, at `init` · `growth`ⁿ, and how it is learned.
+    """How a sequence starts, and how it is learned.
 
-    `learn` is "frozen", "layer" (one parameter each) or "knots": a line through `knots` points,
-    plus as many for a term of alternating sign if `alternate`.
+    Args:
+        init: its first value.
+        growth: the factor from one layer to the next.
+        learn: "frozen"; "layer" for a parameter in each; or "knots" for a line through some points.
+        knots: the number of those points.
+        alternate: whether a second such line is added, whose sign changes with each layer.
     """
 
     init: float
@@ -198,7 +208,14 @@ class LayerSequence(_Offsets):
 
 
 class LearnedArray(_Offsets):
-    """Numbers that belong to no layer. Those that are `given` are frozen; else they are learned."""
+    """Numbers that belong to no layer. Call it with a real tensor, to get them in its type.
+
+    Args:
+        name: the array's name in a schedule file, and in `array_names`.
+        given: stored values, `[count]`, which are then frozen; or None, to learn them.
+        start: the values from which learning starts, `[count]`.
+        learn: False keeps them at the start.
+    """
 
     def __init__(
         self, name: str, given: Sequence[float] | None, start: Tensor, *, learn: bool = True

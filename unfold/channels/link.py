@@ -14,7 +14,14 @@ from unfold.errors import UnfoldError
 
 
 class Batch(NamedTuple):
-    """What a detector is given, `y` `[B, V, N]`, `h` and `noise_var`, and the symbols `s` sent."""
+    """What a detector is given, and what was sent.
+
+    Args:
+        y: the received vectors, complex `[B, V, N]`.
+        h: the channels, complex `[B, N, K]`.
+        noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+        s: the symbols that were sent, complex `[B, V, K]`, of unit mean energy.
+    """
 
     y: Tensor
     h: Tensor

@@ -30,9 +30,15 @@ Drops = Annotated[int, Field(ge=1, le=10**7)]
 
 @dataclass(frozen=True)
 class ChannelSet:
-    """`drops` independent placements of the users, each with `per_drop` related matrices.
+    """The channels of one split.
 
-    `read(drop, within)` returns the matrices at those pairs of indices, `[B, N, K]`.
+    Args:
+        drops: the number of independent placements of the users.
+        per_drop: the number of related matrices in each, such as subcarriers.
+        antennas: N.
+        users: K.
+        read: maps the indices of drops, `[B]`, and those within them, `[B]`, to a complex NumPy
+            array, `[B, N, K]`. The same indices must always give the same matrices.
     """
 
     drops: int
@@ -61,7 +67,17 @@ class ChannelSet:
 
 
 class Source(Settings):
-    """A kind of channel, and what happens to each matrix before the detector sees it."""
+    """A kind of channel, and what happens to each matrix before the detector sees it.
+
+    A subclass is a pydantic model, whose fields are its keys in the `data` group.
+
+    Args:
+        normalize: "column" for columns of unit norm, "matrix" for a mean of one, or "none".
+        power_spread_db: each user's power is uniform over this range, in dB.
+        estimation_error_db: the power of the error in the detector's H, in dB against H.
+        noise: "matrix" if each matrix meets the SNR; "fixed" for one variance for all.
+        pilots: the number of orthogonal pilots from which the detector's H is estimated.
+    """
 
     normalize: Literal["column", "matrix", "none"] = "column"
     power_spread_db: Annotated[float, Field(ge=0, le=100)] = 0.0
@@ -75,7 +91,11 @@ class Source(Settings):
 
     @abstractmethod
     def open(self, split: Split) -> ChannelSet:
-        """Return the drops of one split."""
+        """Return the drops of one split. No drop may be in two of them.
+
+        Args:
+            split: "train", "val" or "test".
+        """
 
     def model_name(self) -> str:
         """Return the channel model in a few words, for the title of a table or a figure."""

@@ -16,14 +16,20 @@ from unfold.mixed_constellation import MIXING, MixedConstellation, constellation
 from unfold.native.call import covers
 from unfold.system.inputs import Inputs, as_tensor, prepared
 from unfold.system.power import check_bpsk, check_power
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 NO_PRIOR = "takes no prior; use search, soft, guided, ep, kbest or lmmse"
 USE_SOFT = 'to train through a detector, use unfold.load("soft")'
 
 
 class Output(NamedTuple):
-    """What a loss sees of a layer: `[B, V, K]`, `[B, V, K, bits]` and `[B, V, D, levels]`."""
+    """What a loss sees of a layer. It also has `layer`, which counts from 1, and `layers`.
+
+    Args:
+        estimate: the symbols before slicing, complex `[B, V, K]`.
+        llr: log P(1)/P(0) in nats, `[B, V, K, bits]`, or None if the detector has none.
+        logits: the log-likelihood of each real entry's levels, `[B, V, D, levels]`, or None.
+    """
 
     estimate: Tensor
     llr: Tensor | None = None
@@ -31,15 +37,14 @@ class Output(NamedTuple):
 
 
 class Detector(Dispatcher, ABC):
-    """Estimates s from y = H s + w.
+    """Estimates s from y = H s + w. A subclass writes `estimate` and `bit_llrs`.
 
-    `y` is `[..., N]` and `h` is `[..., N, K]`, complex, with leading axes that broadcast; but
-    `[B, V, N]` with `[B, N, K]` is V vectors on each channel. `noise_var`, the variance of one
-    complex noise sample, is a number or one for each channel, never one for each antenna: that is
-    `noise_cov`, `[..., N]` or `[..., N, N]`. The result has the inputs' precision, device and type
-    of array.
+    The leading axes of `y` and `h` broadcast, but `[B, V, N]` with `[B, N, K]` is V vectors on each
+    channel. The result has the inputs' precision, device and type of array.
 
-    A subclass writes `estimate` and `bit_llrs`, which get `[B, V, N]`, `[B, N, K]` and `[B]`.
+    Args:
+        modulation: bpsk, qpsk, 16qam, 64qam or 256qam; if the class sets `mixes_modulations`, also
+            a list with one for each user. It is kept as `constellation`.
     """
 
     takes_prior: ClassVar[bool] = False
@@ -54,7 +59,15 @@ class Detector(Dispatcher, ABC):
             self._refuse_mixing(type(self).__name__)
 
     def forward(self, y: Any, h: Any, noise_var: Any = None, *, noise_cov: Any = None) -> Any:
-        """Return the complex estimate, `[..., K]`. It need not lie on the constellation."""
+        """Return the complex estimate, `[..., K]`. It need not lie on the constellation.
+
+        Args:
+            y: the received vectors, complex `[..., N]`, as a tensor or a NumPy array.
+            h: the channels, complex `[..., N, K]`, for symbols of unit mean energy.
+            noise_var: the variance of one complex noise sample, in the units of |y|²: a number,
+                or an array over the channels or the vectors. It is never one for each antenna.
+            noise_cov: in its place, the antennas' variances `[..., N]` or covariance `[..., N, N]`.
+        """
         with own_precision(y):
             call = self._prepared(y, h, noise_var, noise_cov)
             x = self._dispatched("estimate", call) if call.y.numel() else call.y @ call.h
@@ -64,7 +77,16 @@ class Detector(Dispatcher, ABC):
     def llr(
         self, y: Any, h: Any, noise_var: Any = None, *, noise_cov: Any = None, prior: Any = None
     ) -> Any:
-        """Return log P(1)/P(0) of each bit, `[..., K, bits]`; with a `prior`, extrinsic."""
+        """Return log P(1)/P(0) of each bit in nats, `[..., K, bits]`, ordered as in TS 38.211.
+
+        Args:
+            y: the received vectors, complex `[..., N]`, as a tensor or a NumPy array.
+            h: the channels, complex `[..., N, K]`, for symbols of unit mean energy.
+            noise_var: the variance of one complex noise sample, in the units of |y|²: a number,
+                or an array over the channels or the vectors. It is never one for each antenna.
+            noise_cov: in its place, the antennas' variances `[..., N]` or covariance `[..., N, N]`.
+            prior: a decoder's LLRs, `[..., K, bits]`. The result is then extrinsic.
+        """
         with own_precision(y):
             call = self._prepared(y, h, noise_var, noise_cov)
             tail = (call.h.shape[2], self.constellation.bits)
@@ -81,14 +103,33 @@ class Detector(Dispatcher, ABC):
 
     @abstractmethod
     def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        """Return the complex estimate, `[B, V, K]`."""
+        """Return the complex estimate, `[B, V, K]`, from checked inputs with white noise.
+
+        Args:
+            y: the received vectors, complex `[B, V, N]`.
+            h: the channels, complex `[B, N, K]`.
+            noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+        """
 
     @abstractmethod
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        """Return the LLRs, `[B, V, K, bits]`."""
+        """Return the LLRs in nats, `[B, V, K, bits]`, from checked inputs with white noise.
+
+        Args:
+            y: the received vectors, complex `[B, V, N]`.
+            h: the channels, complex `[B, N, K]`.
+            noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+        """
 
     def extrinsic_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor) -> Tensor:
-        """Return the LLRs given `prior`, less the prior. Write it if `takes_prior` is set."""
+        """Return the LLRs given `prior`, less the prior. Write it if the class sets `takes_prior`.
+
+        Args:
+            y: the received vectors, complex `[B, V, N]`.
+            h: the channels, complex `[B, N, K]`.
+            noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+            prior: LLRs in nats, `[B, V, K, bits]`.
+        """
         raise NotImplementedError
 
     def counted(self, y: Tensor, h: Tensor, noise_var: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
@@ -99,15 +140,32 @@ class Detector(Dispatcher, ABC):
         return self(y, h, noise_var), {}
 
     def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        """Yield what `estimate` would return after each layer; once, if there are no layers."""
+        """Yield the estimate, `[B, V, K]`, after each layer; once, if there are no layers.
+
+        Args:
+            y: the received vectors, complex `[B, V, N]`.
+            h: the channels, complex `[B, N, K]`.
+            noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+        """
         yield self.estimate(y, h, noise_var)
 
     def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
-        """Yield each layer's output with its gradient, for a loss that is summed over them."""
+        """Yield each layer's `Output` with its gradient, for a loss that is summed over them.
+
+        Args:
+            y: the received vectors, complex `[B, V, N]`.
+            h: the channels, complex `[B, N, K]`.
+            noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+        """
         return map(Output, self.trace(y, h, noise_var))
 
     def check_size(self, antennas: int, users: int) -> None:
-        """Refuse a system that this detector cannot handle, before any work is done."""
+        """Raise an `UnfoldError` for a system that this detector cannot handle, before any work.
+
+        Args:
+            antennas: N, the receive antennas.
+            users: K, the streams that are sent.
+        """
 
     def has_llrs(self, users: int) -> bool:
         """Tell whether `llr` works with this many users."""
@@ -126,7 +184,7 @@ class Detector(Dispatcher, ABC):
         call = prepared(*inputs)
         self.constellation.check_users(call.h.shape[2])
         # Once, since it takes as long as a small call.
-        if not self._has_seen_power and readable(call.y) and check_power(call):
+        if not self._has_seen_power and is_eager_cpu(call.y) and check_power(call):
             self._has_seen_power = True
             if self.constellation.axes == 1:
                 check_bpsk(call)
@@ -169,7 +227,7 @@ class Detector(Dispatcher, ABC):
             )
         if isinstance(self.constellation, MixedConstellation):
             prior = prior.where(self.constellation.used_bits(shape[-2]).to(prior.device), 0)
-        if readable(prior) and prior.isnan().any():
+        if is_eager_cpu(prior) and prior.isnan().any():
             raise UnfoldError("prior holds NaN; pass 0 for a bit of which nothing is known.")
         return prior
 

@@ -12,7 +12,7 @@ from unfold.constellation import Constellation
 from unfold.errors import warn
 from unfold.native import call, library
 from unfold.native.call import Kernel
-from unfold.system.precision import precise_enough, strains_float32
+from unfold.system.precision import is_ill_conditioned, precise_enough
 from unfold.system.problem import Problem
 
 FLOAT64 = torch.empty(0, dtype=torch.float64)
@@ -89,7 +89,7 @@ class Dispatcher(nn.Module):
         """Return the inputs, in double precision if a channel needs it and the layers take it."""
         if self._takes_any_system():
             return precise_enough(y, h, noise_var, inverse_free=self.is_inverse_free())
-        if strains_float32(h, noise_var, inverse_free=self.is_inverse_free()):
+        if is_ill_conditioned(h, noise_var, inverse_free=self.is_inverse_free()):
             warn("Some channels are too ill-conditioned for float32 at this SNR; pass complex128.")
         return y, h, noise_var
 

@@ -12,11 +12,23 @@ from unfold.system.problem import Problem
 
 
 class GaussianDetector(ProblemDetector):
-    """A subclass writes `iterate`; the estimate, the LLRs and the trace follow from it."""
+    """A `ProblemDetector` whose layers each give an estimate with a Gaussian error.
+
+    A subclass writes `iterate`; the estimate, the LLRs and the trace follow from it.
+
+    Args:
+        modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
+    """
 
     @abstractmethod
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield, for each layer, the real estimate r, `[B, V, D]`, and its error variance."""
+        """Yield, for each layer, the real estimate r, `[B, V, D]`, and the variance of its error.
+
+        The variance is that of one real entry, in any shape that broadcasts to r.
+
+        Args:
+            problem: the real-valued system, with G `[B, D, D]` and b `[B, V, D]`.
+        """
 
     def real_estimate(self, problem: Problem) -> Tensor:
         return self._last(problem)[0]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from unfold.mixed_constellation import MixedConstellation, constellation_of
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 
 def may_be_idle(h: Tensor) -> bool:
     """Tell whether the first antenna misses a user on any of the channels, `[B, N, K]`."""
-    plain = readable(h) and not torch._C._are_functorch_transforms_active()
+    plain = is_eager_cpu(h) and not torch._C._are_functorch_transforms_active()
     return plain and not h[:, 0].all()
 
 

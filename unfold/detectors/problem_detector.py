@@ -6,15 +6,19 @@ import torch
 from torch import Tensor
 
 from unfold.detectors.base import Detector
-from unfold.llr.stage import Evidence, LlrStage
+from unfold.llr.stage import CalibrationInputs, LlrStage
 from unfold.native.call import Kernel
 from unfold.system.problem import Problem
 
 
 class ProblemDetector(Detector):
-    """A subclass writes `level_logits`, its definition in torch, and sets its `llr_stage`.
+    """A `Detector` that works on G and b, and whose `llr_stage` calibrates its LLRs.
 
-    If it also writes `native_kernel`, its `backend` chooses between the two.
+    A subclass writes `level_logits`, its definition in torch. If it also writes `native_kernel`,
+    its `backend` chooses between the two.
+
+    Args:
+        modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
     """
 
     calibrates_llrs = True
@@ -28,7 +32,11 @@ class ProblemDetector(Detector):
 
     @abstractmethod
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """Return the real estimate, and the log-probability of each level in each entry."""
+        """Return the real estimate, `[B, V, D]`, and its log-probabilities, `[B, V, D, levels]`.
+
+        Args:
+            problem: the real-valued system, with G `[B, D, D]` and b `[B, V, D]`.
+        """
 
     def real_estimate(self, problem: Problem) -> Tensor:
         """Return the real estimate. Write it if that is faster without the logits."""
@@ -38,7 +46,7 @@ class ProblemDetector(Detector):
         if kernel := self._serving_kernel(y, h, noise_var):
             return kernel.estimate(y, h, noise_var)
         problem = self._problem_of(y, h, noise_var)
-        return self.constellation.to_complex(problem.spoilt(self.real_estimate(problem)))
+        return self.constellation.to_complex(problem.propagate_nan(self.real_estimate(problem)))
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         return ProblemDetector.extrinsic_llrs(self, y, h, noise_var, None)
@@ -51,9 +59,9 @@ class ProblemDetector(Detector):
         llr = self._torch_llrs(y, h, noise_var, prior)
         return llr.reshape(*y.shape[:2], *llr.shape[2:])
 
-    def llr_evidence(
+    def calibration_inputs(
         self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None
-    ) -> Evidence:
+    ) -> CalibrationInputs:
         """Return what the LLR stage's network is given; with a prior, for `[B · V, 1]` vectors."""
         problem = self._problem_of(y, h, noise_var, prior)
         kernel = self._serving_kernel(y, h, noise_var, prior, for_llrs=True)
@@ -63,14 +71,14 @@ class ProblemDetector(Detector):
             logits = noise_var.new_empty(*problem.b.shape, self.constellation.size)
             x = self.constellation.to_real(kernel.run(y, h, noise_var, prior=prior, logits=logits))
             x, logits = x.reshape(problem.b.shape).to(problem.b), logits.to(problem.b)
-        return self.llr_stage.evidence(self.constellation, problem, x, logits)
+        return self.llr_stage.calibration_inputs(self.constellation, problem, x, logits)
 
     def _torch_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         if (network := self.llr_stage.network) is None:
             problem = self._problem_of(y, h, noise_var, prior)
             return self.llr_stage.plain_llrs(self.constellation, problem)
-        evidence = self.llr_evidence(y, h, noise_var, prior)
-        return evidence.llr(network.to(evidence.plain))
+        net_inputs = self.calibration_inputs(y, h, noise_var, prior)
+        return net_inputs.llr(network.to(net_inputs.plain))
 
     def _kernel_named(
         self, name: str, like: Tensor, table: Tensor | None = None, **settings: float

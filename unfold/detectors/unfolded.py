@@ -39,6 +39,13 @@ class Unfolded(Detector):
     sequence; and `option_names`, the constructor arguments that it keeps as attributes and that
     a schedule must hold. Its other parameters and buffers are stored as weights.
     `provenance` tells how a loaded detector was trained.
+
+    Args:
+        modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
+        layers: how many there are, from 1 to 100,000.
+        cycles: the layers are so many repeats of one schedule.
+        **sequences: for each name in `domains`, a `Spec`, its fields as a dictionary, or a list
+            of fixed values, `[layers]`.
     """
 
     algorithm: ClassVar[str]
@@ -49,7 +56,7 @@ class Unfolded(Detector):
     run_options: ClassVar[tuple[str, ...]] = ()  # constructor arguments that no schedule holds
     any_modulation: ClassVar[bool] = False  # whether the same values serve every modulation
     trains_llrs: ClassVar[bool] = False  # whether it must be trained on its LLRs
-    reads_paths: ClassVar[bool] = False  # whether it has `list_evidence`, and an array `readout`
+    reads_paths: ClassVar[bool] = False  # whether it has `readout_inputs`, and an array `readout`
     _tables: ClassVar[tuple[str, ...]] = ("sequences",)  # attributes that are `Sequences`
 
     def __init_subclass__(cls) -> None:
@@ -82,14 +89,25 @@ class Unfolded(Detector):
         )
 
     def table(self, like: Tensor) -> Tensor:
-        """Return the values, `[layers, sequences]`, with the type and device of the real `like`."""
+        """Return the values, `[layers, sequences]`, with the columns in the order of `domains`.
+
+        Args:
+            like: a real tensor of any shape, whose type and device the result gets.
+        """
         table: Tensor = self.sequences(like) if self.domains else like.new_empty(self.layers, 0)
         return table
 
     def training_estimate(
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
     ) -> Tensor:
-        """Return the estimate that backprop differentiates; by default, the exact one."""
+        """Return the estimate that backprop differentiates, `[B, V, K]`; by default, the exact one.
+
+        Args:
+            y: the received vectors, complex `[B, V, N]`.
+            h: the channels, complex `[B, N, K]`.
+            noise_var: the variance of one complex noise sample, `[B]`, in the units of |y|².
+            stabilisers: the run's `signal_clip`, in mean norms, and whether to `taper`.
+        """
         return self.estimate(y, h, noise_var)
 
     def population_estimate(
@@ -113,7 +131,11 @@ class Unfolded(Detector):
         return self.population_estimate(parameters, y, h, noise_var), {}
 
     def untrained(self, layers: int) -> Detector | None:
-        """Return the published detector that this one unfolds, to compare with, if there is one."""
+        """Return the published detector that this one unfolds, to compare with, if there is one.
+
+        Args:
+            layers: the number of iterations that it should run.
+        """
         return None
 
     def diagnostics(self, y: Tensor, h: Tensor, noise_var: Tensor, s: Tensor) -> dict[str, float]:
@@ -151,8 +173,10 @@ class Unfolded(Detector):
     def make_trainable(self, specs: Mapping[str, Any] | None = None, cycles: int = 1) -> Self:
         """Make the values of a loaded detector parameters again. It detects as before.
 
-        `specs` tells by name how a sequence is learned, as a model's config does; by default each
-        layer has a parameter. `cycles` ties the repeats of a schedule together.
+        Args:
+            specs: by name, how a sequence is learned, as in a model's config. By default each layer
+                has a parameter.
+            cycles: the number of repeats of the schedule, which then share their parameters.
         """
         for table in self._tables:
             for name, sequence in getattr(self, table).items():

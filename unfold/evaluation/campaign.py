@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from unfold.channels.files.source import Files
+from unfold.evaluation.count_files import DetectorCounts, read_counts, rows_of, write_counts
 from unfold.evaluation.crossing import next_point
-from unfold.evaluation.ledger import Track, read_tracks, rows_of, write_tracks
 from unfold.evaluation.point import Link, Point
 from unfold.evaluation.results import TARGETS, Results, by_detector, with_ebn0
 from unfold.process_group import ProcessGroup
@@ -15,7 +15,7 @@ from unfold.process_group import ProcessGroup
 
 @dataclass
 class Campaign:
-    """Fills `results` with what it lacks. Only the first process of the `team` has the `folder`.
+    """Fills `results` with what it lacks. Only the first process of the `group` has the `folder`.
 
     Rows that an earlier release stored have no counts. They stay, unless there is to be a
     `recount`, or another detector must join them on the same samples.
@@ -24,7 +24,7 @@ class Campaign:
     link: Link
     results: Results
     folder: Path | None
-    team: ProcessGroup
+    group: ProcessGroup
     recount: bool = False
 
     def run(self, snr_db: Sequence[float], *, refine: bool = False) -> None:
@@ -43,25 +43,27 @@ class Campaign:
 
     def _measure(self, snr_db: float) -> None:
         link, folder = self.link, self.folder
-        stored = self.team.gathered(read_tracks(folder, snr_db) if folder else [])[0]
+        stored = self.group.gathered(read_counts(folder, snr_db) if folder else [])[0]
         labels = {row["detector"] for row in self.results.rows if row["snr_db"] == snr_db}
         if not stored and labels >= link.detectors.keys() and not self.recount:
             self.results.rows = with_ebn0(self.results.rows, ebn0_shift(link))
             return
         # Another seed gives a model other drops, and a file the same ones.
         drop_set = "" if isinstance(link.source, Files) else str(getattr(link.source, "seed", ""))
-        known = {track.detector: track for track in stored}
-        tracks = [known.get(x) or Track(x, link.settings.seed, drop_set) for x in link.detectors]
-        others = [track for track in stored if track.detector not in link.detectors]
+        known = {entry.detector: entry for entry in stored}
+        per_detector = [
+            known.get(x) or DetectorCounts(x, link.settings.seed, drop_set) for x in link.detectors
+        ]
+        others = [entry for entry in stored if entry.detector not in link.detectors]
 
         def save() -> None:
             if folder:
-                write_tracks(folder, snr_db, [*tracks, *others])
+                write_counts(folder, snr_db, [*per_detector, *others])
 
         if self.results.rows:
             self._write(unfinished=True)
-        Point(link, snr_db, tracks, self.team).complete(save)
-        self.results.put(with_ebn0(rows_of(tracks, snr_db), ebn0_shift(link)))
+        Point(link, snr_db, per_detector, self.group).complete(save)
+        self.results.put(with_ebn0(rows_of(per_detector, snr_db), ebn0_shift(link)))
 
     def _write(self, *, unfinished: bool) -> None:
         about = {key: x for key, x in self.results.provenance.items() if key != "unfinished"}

@@ -39,7 +39,7 @@ class Counts:
         self.facts |= other.facts
 
     def row(self) -> Row:
-        """Return the results."""
+        """Return the rates, intervals and times, as a row of results.json."""
         sums = self.sums
         row = self._blocks() if "bler" in self.tallies else self._symbols()
         if "detail_bits" in sums:

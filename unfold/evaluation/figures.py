@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from unfold.detectors.catalogue import algorithms
 from unfold.evaluation.results import Row, by_detector, one_error
-from unfold.evaluation.styles import Styles, family, readable
+from unfold.evaluation.styles import Styles, display_name, family
 
 LONG = 60  # more layers than this get a logarithmic axis
 RATES = {"ser": "Symbol error rate", "ber": "Bit error rate", "bler": "Block error rate"}
@@ -81,7 +81,7 @@ def ser_by_time(rows: Sequence[Row], styles: Styles | None = None, title: str = 
     styles = styles or Styles(by_detector(rows))
     for name in dict.fromkeys(family(row["detector"]) for row in rows):
         group = families[name]
-        label = readable(name if len(group) > 1 else group[0]["detector"])
+        label = display_name(name if len(group) > 1 else group[0]["detector"])
         label += MARKS.get(group[0].get("backend", ""), "")
         label += " (not exact)" * any(row.get("over_budget") for row in group)
         style = styles(name) | {"label": label, "linestyle": "-" if len(group) > 1 else "none"}

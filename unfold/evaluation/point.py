@@ -17,8 +17,8 @@ from tqdm.auto import tqdm
 from unfold.channels.source import ChannelSet, Indices, Source
 from unfold.detectors.base import Detector
 from unfold.detectors.modes import evaluating, reseed
+from unfold.evaluation.count_files import DetectorCounts, rows_of
 from unfold.evaluation.counts import Counts
-from unfold.evaluation.ledger import Track, rows_of
 from unfold.evaluation.results import Row
 from unfold.evaluation.settings import MonteCarlo
 from unfold.process_group import ProcessGroup
@@ -72,28 +72,30 @@ class Link(ABC):
 
     def measured(self, snr_db: float) -> list[Row]:
         """Return a row for each detector, from one process and with nothing stored."""
-        tracks = [Track(name, self.settings.seed) for name in self.detectors]
-        Point(self, snr_db, tracks).complete()
-        return rows_of(tracks, snr_db)
+        per_detector = [DetectorCounts(name, self.settings.seed) for name in self.detectors]
+        Point(self, snr_db, per_detector).complete()
+        return rows_of(per_detector, snr_db)
 
 
 class Point:
-    """Brings the `tracks` of a link's detectors to the same chunk, and on until there is enough."""
+    """Brings the counts of a link's detectors to the same chunk, and on until there is enough."""
 
     def __init__(
-        self, link: Link, snr_db: float, tracks: Sequence[Track], team: ProcessGroup | None = None
+        self,
+        link: Link,
+        snr_db: float,
+        per_detector: Sequence[DetectorCounts],
+        group: ProcessGroup | None = None,
     ) -> None:
-        self.link, self.snr_db, self.tracks, self.team = (
-            link,
-            snr_db,
-            tracks,
-            team or ProcessGroup(),
-        )
+        self.link = link
+        self.snr_db = snr_db
+        self.per_detector = per_detector
+        self.group = group or ProcessGroup()
         self.chunks = math.ceil(link.total / link.size)
         self._warm: set[str] = set()
-        for track in tracks:
-            if track.tail_size != len(self._units(track.chunks)):  # the limit has been raised
-                track.tail_size, track.tail = 0, Counts()
+        for entry in per_detector:
+            if entry.tail_size != len(self._units(entry.chunks)):  # the limit has been raised
+                entry.tail_size, entry.tail = 0, Counts()
 
     def complete(self, save: Callable[[], None] = lambda: None) -> None:
         """Count what is missing. `save` is called now and then, and at the end of any work."""
@@ -104,10 +106,10 @@ class Point:
             for detector in self.link.detectors.values():
                 stack.enter_context(evaluating(detector, self.link.settings.device))
             while not self._is_over():
-                start, began = min(track.done for track in self.tracks), time.monotonic()
-                chunks = range(start, min(start + each * self.team.size, self.chunks))
-                for chunk, (n, counts) in self.team.in_order(self._own_share(chunks)):
-                    self._add(self.tracks[n], chunk, counts)
+                start, began = min(entry.done for entry in self.per_detector), time.monotonic()
+                chunks = range(start, min(start + each * self.group.size, self.chunks))
+                for chunk, (n, counts) in self.group.in_order(self._own_share(chunks)):
+                    self._add(self.per_detector[n], chunk, counts)
                     if self._is_over():
                         break
                     if time.monotonic() > saved + SAVE_SECONDS:
@@ -115,46 +117,46 @@ class Point:
                         saved = time.monotonic()
                 bar.update(self._vectors_done() - bar.n)
                 # Rounds grow, but stay a small part of the point, which may end in any of them.
-                seconds = max(self.team.gathered(time.monotonic() - began)) / each
+                seconds = max(self.group.gathered(time.monotonic() - began)) / each
                 each = max(
-                    1, min(int(ROUND_SECONDS / seconds), chunks.stop // (8 * self.team.size))
+                    1, min(int(ROUND_SECONDS / seconds), chunks.stop // (8 * self.group.size))
                 )
         save()
 
     def _own_share(self, chunks: range) -> Iterator[tuple[int, tuple[int, Counts]]]:
         link = self.link
-        for chunk in chunks[self.team.rank :: self.team.size]:
+        for chunk in chunks[self.group.rank :: self.group.size]:
             units, rng = self._units(chunk), point_rng(link.settings.seed, self.snr_db, chunk)
             drops, sent = link.send(units, self.snr_db, rng)
             seed = int(rng.integers(2**63))  # for a detector that draws random numbers
-            for n, track in enumerate(self.tracks):
-                if track.done <= chunk:
-                    detector = link.detectors[track.detector]
-                    if track.detector not in self._warm:
+            for n, entry in enumerate(self.per_detector):
+                if entry.done <= chunk:
+                    detector = link.detectors[entry.detector]
+                    if entry.detector not in self._warm:
                         link.warm_up(detector, sent)
-                        self._warm.add(track.detector)
+                        self._warm.add(entry.detector)
                     reseed(seed)
                     yield chunk, (n, link.count(detector, units, drops, sent))
 
-    def _add(self, track: Track, chunk: int, counts: Counts) -> None:
+    def _add(self, entry: DetectorCounts, chunk: int, counts: Counts) -> None:
         if (size := len(self._units(chunk))) < self.link.size:
-            track.tail_size, track.tail = size, counts
+            entry.tail_size, entry.tail = size, counts
         else:
-            track.whole.absorb(counts)
-            track.chunks += 1
+            entry.whole.absorb(counts)
+            entry.chunks += 1
 
     def _is_over(self) -> bool:
-        done = {track.done for track in self.tracks}
+        done = {entry.done for entry in self.per_detector}
         if len(done) > 1 or not min(done):
             return False
-        wholes = [track.whole for track in self.tracks]
+        wholes = [entry.whole for entry in self.per_detector]
         return min(done) >= self.chunks or self.link.has_enough(wholes, min(done) * self.link.size)
 
     def _units(self, chunk: int) -> range:
         return range(chunk * self.link.size, min((chunk + 1) * self.link.size, self.link.total))
 
     def _vectors_done(self) -> int:
-        units = min(track.done for track in self.tracks) * self.link.size
+        units = min(entry.done for entry in self.per_detector) * self.link.size
         return min(units, self.link.total) * self.link.vectors
 
     def _bar(self) -> "tqdm[Any]":
@@ -165,5 +167,5 @@ class Point:
             unit="vector",
             unit_scale=True,
             leave=False,
-            disable=bool(self.team.rank),
+            disable=bool(self.group.rank),
         )

@@ -20,14 +20,19 @@ CROWDED = 10  # with more detectors, only the plot against time shows all member
 
 @dataclass(repr=False)
 class Report:
-    """Finished results, as `unfold.evaluate` returns them. Jupyter shows the table."""
+    """Finished results, as `unfold.evaluate` returns them. Printing it shows the table.
+
+    Args:
+        results: the content of results.json.
+        folder: where that file and the plots are.
+    """
 
     results: Results
     folder: Path
 
     @property
     def rows(self) -> list[Row]:
-        """The rows of results.json."""
+        """The rows of results.json: a dictionary for each detector and SNR."""
         return self.results.rows
 
     def figures(self) -> dict[str, Figure]:

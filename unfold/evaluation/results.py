@@ -70,7 +70,7 @@ class Results:
         self.rows = sorted(known.values(), key=lambda row: points.index(row["snr_db"]))
 
     def write(self, folder: Path) -> None:
-        """Write both files."""
+        """Write results.json and results.csv into `folder`."""
         intervals = {
             name: {target: x and [x.low, x.high] for target, x in each.items()}
             for name, each in self.crossings().items()

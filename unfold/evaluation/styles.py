@@ -49,7 +49,7 @@ def family(label: object) -> str:
     return str(label).partition("@")[0]
 
 
-def readable(label: object) -> str:
+def display_name(label: object) -> str:
     """Return the name for a legend."""
     name, at, number = str(label).partition("@")
     if name not in KNOWN:
@@ -83,7 +83,7 @@ class Styles:
             "linestyle": DASHES[(dash + member) % len(DASHES)],
             "markersize": 8 if marker in "*." else 5,
             "linewidth": 1.3,
-            "label": readable(label),
+            "label": display_name(label),
         }
 
     def _unlike_the_others(self, name: str) -> tuple[str, str, int]:

@@ -41,7 +41,7 @@ def fields_of(kernel: Kernel) -> dict[str, float]:
 
 
 def write(detector: Detector) -> bytes:
-    """Return the bytes."""
+    """Return the schedule as the C library reads it."""
     if (kernel := kernel_of(detector)) is None:
         raise UnfoldError(f"The C library cannot run {type(detector).__name__}; export a .json.")
     table, network = (

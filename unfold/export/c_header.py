@@ -30,7 +30,7 @@ def write(schedule: Schedule, name: str = "schedule") -> str:
         "layers": schedule.layers,
         "axes": constellation.axes,
         "levels": constellation.size,
-        "margin": constellation.margin,
+        "margin": constellation.half_distance,
     }
     values = exported_curve(schedule)
     curve = {} if values is None else {"llr_knots": KNOTS, "llr": values}

@@ -23,7 +23,7 @@ Row = dict[str, str]
 
 
 def write(schedule: Schedule) -> str:
-    """Return the table."""
+    """Return the schedule as CSV, with a row for each layer."""
     document = to_document(schedule) | flat_options(schedule.options, arrays=False)
     lists = (*schedule.arrays, *LISTS)
     once = {f"{name}_{n}": x for name in lists for n, x in enumerate(document.pop(name, []))}

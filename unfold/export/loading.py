@@ -33,13 +33,13 @@ def load(
         source: a shipped name; a .json, .csv, .npz, .mat or .ckpt file; a run folder; or, if there
             is no such path, a name that `unfold.detector` takes.
         backend: auto, native or torch. The learned rivals are always torch.
-        extra_layers: how far to run past the learned layers, with values that converge.
-        tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε.
+        extra_layers: how many to run past the learned ones, with values that converge.
+        tolerance: ε of the stopping rule ‖xₙ₊₁ − xₙ‖ ≤ ε, for symbols of unit energy.
         modulation: for `guided`, `soft`, `search` and their kinds, which serve any. For those three
             it may be a list, with one for each user.
-        effort: for a search: above 1 takes more time for fewer errors, below 1 less.
+        effort: for a search: a factor. Above 1 takes more time for fewer errors, below 1 less.
         max_layers: for a search: the most layers for one vector.
-        paths: for `guided` and `kbest`: the width of the search.
+        paths: for `guided` and `kbest`: the number of paths that the search keeps.
         trainable: whether its values and weights are parameters again.
         **options: those of `unfold.detector`, for its names.
     """

@@ -12,7 +12,7 @@ from unfold.export.onnx_problem import EPS, ProblemGraph
 
 
 class ApsmGraph(ProblemGraph):
-    """It gives `x`."""
+    """The layers of Algorithm 1 or of APSM-plus, as a graph whose output is the estimate `x`."""
 
     def __init__(self, detector: Apsm) -> None:
         super().__init__(detector.constellation)
@@ -34,12 +34,12 @@ class ApsmGraph(ProblemGraph):
         self, x: Value, previous: Value, best: Value, least: Value, *values: Value
     ) -> list[Value]:
         mu, beta, tau, rho, gamma, cap, taper, examined = values
-        margin, bound = self.constellation.margin, self.constellation.a_max
+        half_distance, bound = self.constellation.half_distance, self.constellation.a_max
         u = x + gamma * (x - previous)
         d = self._nearest(u) - u
         v = d("Clip", 0 - tau, tau)
         if self.variant.tapered:
-            v = v * ((margin - d("Abs")) / (taper * margin))("Clip", 0.0, 1.0)
+            v = v * ((half_distance - d("Abs")) / (taper * half_distance))("Clip", 0.0, 1.0)
         z = u + beta * v
         residual, q = self._residual(z)
         p = q / self.diagonal if self.variant.metric == "diagonal" else q
@@ -55,7 +55,7 @@ class ApsmGraph(ProblemGraph):
         return [new, x, better("Where", new, best), better("Where", cost, least)]
 
     def _nearest(self, x: Value) -> Value:
-        half, spacing = self.constellation.size / 2, 2 * self.constellation.margin
+        half, spacing = self.constellation.size / 2, 2 * self.constellation.half_distance
         return ((x * (1 / spacing) - 0.5)("Round")("Clip", -half, half - 1) + 0.5) * spacing
 
     def _residual(self, x: Value) -> tuple[Value, Value]:

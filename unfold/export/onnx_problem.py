@@ -27,8 +27,8 @@ class ProblemGraph(Graph):
         self.entries = self.node("Range", np.array(0), self.size, np.array(1))
         self.eye = self.entries("Equal", self.entries.over("Unsqueeze", 1))("Cast<to=1>")
 
-    def inverse(self, load: Value) -> Value:
-        """Return (G + diag(load))⁻¹, by Gauss-Jordan elimination."""
+    def inverse(self, loading: Value) -> Value:
+        """Return (G + diag(loading))⁻¹, by Gauss-Jordan elimination."""
 
         def eliminate(a: Value, k: Value, unit: Value) -> list[Value]:
             # Writing the pivot's row and column anew avoids differences of large numbers.
@@ -37,7 +37,7 @@ class ProblemGraph(Graph):
             column = a("Gather<axis=2>", k) * down - unit.over("Unsqueeze", 1)
             return [a * (down * rest) - column * ((row * rest + unit) / row("Gather<axis=2>", k))]
 
-        return self.scan(eliminate, [self.gram + self.eye * load], [self.entries, self.eye])[0]
+        return self.scan(eliminate, [self.gram + self.eye * loading], [self.entries, self.eye])[0]
 
     def halves(self, x: Value) -> Value:
         """Split the axis of the entries into real and imaginary parts, `[B, V, 2, K, …]`."""

@@ -26,7 +26,7 @@ class Candidates:
         self._tracking = (
             listing and torch.is_grad_enabled() and any(x.requires_grad for x in inputs)
         )
-        self._barred = constellation.barred(problem.b)
+        self._invalid_levels = constellation.invalid_levels(problem.b)
         self._listed: list[Tensor] = []  # the indices of the levels of each candidate
         self._winners = torch.zeros_like(self.costs, dtype=torch.long)
 
@@ -39,14 +39,14 @@ class Candidates:
         costs = residual[..., None] + move * (2 * q[..., None] + move * problem.diagonal[..., None])
         if problem.prior is not None:
             charge = -2 * problem.noise[..., None] * problem.prior.logits
-            own = (charge * (move.abs() < self.constellation.margin)).sum(-1, keepdim=True)
+            own = (charge * (move.abs() < self.constellation.half_distance)).sum(-1, keepdim=True)
             costs = costs + charge - own + own.sum(-2, keepdim=True)
         costs = costs if active is None else costs.masked_fill(~active[..., None], torch.inf)
         if self._tracking:
             self._winners = torch.where(costs < self.costs, len(self._listed), self._winners)
             self._listed.append(self.constellation.index(s).nan_to_num().to(torch.uint8))
         self.costs = torch.minimum(self.costs, costs)
-        return costs if self._barred is None else costs - self._barred
+        return costs if self._invalid_levels is None else costs - self._invalid_levels
 
     def examine(self, s: Tensor, active: Tensor | None = None) -> None:
         """List s, polish it by the best move of one entry, and keep that if it is the best."""

@@ -28,7 +28,7 @@ SCALE = 8  # an LLR L enters as L / (|L| + SCALE)
 
 
 @dataclass(frozen=True)
-class ListEvidence:
+class ReadoutInputs:
     """For each bit, `[..., K, bits]`: the LMMSE LLR, the squashed `sources`, and the `features`."""
 
     plain: Tensor
@@ -49,7 +49,7 @@ class ListEvidence:
         problem, levels = lmmse.problem, constellation.levels(lmmse.mean)
         given, known = (0, 0) if prior is None else (prior.llr, prior.logits)
 
-        # The LLRs.
+        # Each of the five sources gives its LLR for every bit.
         plain, *others = (
             constellation.llr(_likelihoods(each, levels) + known) - given for each in gaussians
         )
@@ -64,7 +64,7 @@ class ListEvidence:
         of_bit += [own * other for other in (linear, refined, layers, sharp, flat)]
 
         # What the channel does to each entry.
-        unit = constellation.margin**2 / problem.noise
+        unit = constellation.half_distance**2 / problem.noise
         snr, snr_ahead = (_ratio(each.precision * unit, 4) for each in (lmmse, ahead))
         strength = problem.diagonal + problem.noise / 100
         lost = (problem.diagonal - lmmse.precision).relu() / strength
@@ -79,7 +79,7 @@ class ListEvidence:
         pivot = found.weights.log().mean(-1, keepdim=True).exp()
         informed = 0 * own if prior is None else _ratio(prior.llr.abs(), 4)
         of_vector = [
-            _ratio(lmmse.excess(found.paths[:, :, 0]).relu(), half),
+            _ratio(lmmse.excess_residual(found.paths[:, :, 0]).relu(), half),
             *(_ratio(mass, 1) for mass in dropped),
             unaided.square().sum(-1, keepdim=True),
             _ratio(gaps[..., -1:], 8),
@@ -98,7 +98,9 @@ class ListEvidence:
         features = torch.broadcast_tensors(*of_bit, *by_bit, *(x[..., None] for x in of_vector))
         sources = torch.stack([own, linear, refined, layers, flat], -1)
         return cls(
-            problem.spoilt(plain.flatten(2)).view_as(plain), sources, torch.stack(features, -1)
+            problem.propagate_nan(plain.flatten(2)).view_as(plain),
+            sources,
+            torch.stack(features, -1),
         )
 
     def llr(self, network: Tensor) -> Tensor:
@@ -137,7 +139,9 @@ def _listed(
 
 
 def _likelihoods(linear: Linear, levels: Tensor) -> Tensor:
-    exponent = levels * (linear.evidence[..., None] - linear.precision[..., None] * levels / 2)
+    exponent = levels * (
+        linear.likelihood_slope[..., None] - linear.precision[..., None] * levels / 2
+    )
     return exponent / linear.problem.noise[..., None]
 
 

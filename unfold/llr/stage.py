@@ -1,8 +1,8 @@
 """Calibrate a detector's LLRs from what each vector shows, whatever its channel.
 
 A bit has two LLRs: the detector's own, which is sharp and overconfident, and the LMMSE one, which
-is blunt and honest. A network of one hidden layer weighs them. A user that meets no interference
-keeps the LMMSE LLR, which is then exact.
+is less accurate, but calibrated. A network of one hidden layer weighs them. A user that meets no
+interference keeps the LMMSE LLR, which is then exact.
 """
 
 import json
@@ -30,7 +30,7 @@ SHIPPED = Path(__file__).with_name("networks.json")
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CalibrationInputs:
     """For each bit, `[..., K, bits]`: both extrinsic LLRs, and what the network sees."""
 
     own: Tensor
@@ -45,7 +45,8 @@ class Evidence:
         own = constellation.llr(logits, max_log=True) - prior
         plain = constellation.llr(linear.logits(constellation)) - prior
         a, b = _squashed(own), _squashed(plain)
-        strength, excess = linear.precision * constellation.margin**2, linear.excess(s).relu()
+        strength = linear.precision * constellation.half_distance**2
+        excess_residual = linear.excess_residual(s).relu()
         snr = strength / (strength + 4 * problem.noise)
         interference = (problem.diagonal - linear.precision).relu()
         lost = interference / (problem.diagonal + problem.noise / 100)
@@ -53,11 +54,15 @@ class Evidence:
         uncertain = ((1 - a.abs()) ** 8 * used).sum((-2, -1), keepdim=True) / used.sum()
         uncertain = uncertain.clamp_min(1e-30).sqrt()
         of_user = (x[..., : own.shape[-2], None] for x in (snr, lost))
-        of_vector = (excess / (excess + half))[..., None], uncertain, a.new_full((), 4 / (4 + half))
+        of_vector = (
+            (excess_residual / (excess_residual + half))[..., None],
+            uncertain,
+            a.new_full((), 4 / (4 + half)),
+        )
         # How many candidates fit: the posterior's width and that of a lone user, against the
-        # margin.
-        width = problem.noise / (linear.mean_pivot * constellation.margin**2)
-        alone = (problem.diagonal * constellation.margin**2 / problem.noise + 1).sqrt()
+        # half distance.
+        width = problem.noise / (linear.mean_pivot * constellation.half_distance**2)
+        alone = (problem.diagonal * constellation.half_distance**2 / problem.noise + 1).sqrt()
         more = (
             (width / (width + 0.3))[..., None],
             (torch.ones_like(alone) * 2 / constellation.sizes(a))[..., : own.shape[-2], None],
@@ -87,11 +92,13 @@ class LlrStage:
     inverse_free: bool = False
     linear: Callable[[Problem], Linear] | None = None  # in the place of LMMSE
 
-    def evidence(
+    def calibration_inputs(
         self, constellation: Constellation, problem: Problem, x: Tensor, logits: Tensor
-    ) -> Evidence:
+    ) -> CalibrationInputs:
         """Return what the network is given, for the estimate `x`."""
-        return Evidence.of(constellation, self.start(problem), constellation.nearest(x), logits)
+        return CalibrationInputs.of(
+            constellation, self.start(problem), constellation.nearest(x), logits
+        )
 
     def start(self, problem: Problem) -> Linear:
         """Return the linear estimate that the network weighs against the detector's own."""

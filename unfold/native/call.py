@@ -33,7 +33,7 @@ class Kernel:
             "kernel": library.KERNELS.index(self.name),
             "axes": self.constellation.axes,
             "levels": self.constellation.size,
-            "margin": self.constellation.margin,
+            "margin": self.constellation.half_distance,
             **self.settings,
         }
 

@@ -51,12 +51,12 @@ bool is_single_pass(const Job &job) {
 
 Index run_in_double(const Job &job) { return ENTRY(&job); }
 
-// Runs a job in float32, and then its strained channels in double precision.
+// Runs a job in float32, and then its ill-conditioned channels in double precision.
 Index run_carefully(const Job &job) {
   using Promotion = SecondPass<float, double, run_in_double>;
   const Index missing = run<float>(job);
   if (missing) return at_least(missing, Pool<Promotion>::bytes_for(job, 1));
-  return is_single_pass(job) || !any_strained(job.watch) ? 0 : run_tasks<Promotion>(job);
+  return is_single_pass(job) || !any_ill_conditioned(job.flags) ? 0 : run_tasks<Promotion>(job);
 }
 
 // Runs a job, and then the channels with idle users without them. They make no difference to LMMSE.
@@ -72,7 +72,7 @@ template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &
   }
   const Index missing = all ? 0 : RUN(job);
   if (missing) return at_least(missing, Pool<Compaction>::bytes_for(job, 1));
-  return all || any_idle(job.watch) ? run_tasks<Compaction>(job) : 0;
+  return all || any_idle(job.flags) ? run_tasks<Compaction>(job) : 0;
 }
 
 // Tells whether a job would leave half of each 64-byte register empty. Some processors then take longer
@@ -82,13 +82,7 @@ template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &
   return job.is_double || (!fills_lanes && job.users <= 4);
 }
 
-}  // namespace
-
-// Returns zero, or the bytes of memory that it needed and could not have.
-extern "C" int64_t ENTRY(const Job *given) {
-  Watch unwatched = {};
-  Job job = *given;
-  if (!job.watch) job.watch = &unwatched;
+Index run_job(const Job &job) {
 #ifdef FOR_RECEIVERS
   if (job.call) return run_elements<float, SlotFeed>(job);
 #endif
@@ -98,6 +92,17 @@ extern "C" int64_t ENTRY(const Job *given) {
   if (job.is_double) return run_active_users<double, run<double>>(job);
   return run_active_users<float, run_carefully>(job);
 #endif
+}
+
+}  // namespace
+
+// Returns zero, or the bytes of memory that it needed and could not have.
+extern "C" int64_t ENTRY(const Job *given) {
+  CallFlags own_flags = {};
+  Job job = *given;
+  if (!job.flags) job.flags = &own_flags;
+  const Index missing = run_job(job);
+  return missing ? missing : __atomic_load_n(&job.flags->missing, __ATOMIC_RELAXED);
 }
 
 #ifdef WITH_DETECTION

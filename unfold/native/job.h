@@ -87,10 +87,10 @@ struct Job {
   int64_t threads;
   void *workspace;  // optional memory for one thread, so that the call allocates none
   int64_t workspace_bytes;
-  void *records;  // optional, [channels, record_pitch] bytes: see runtime/memo.h
+  void *records;  // optional, [channels, record_pitch] bytes: see runtime/channel_cache.h
   int64_t record_pitch;
-  int64_t stamp;          // marks the parts of a record that hold these channels
-  int64_t *record_bytes;  // optional: raised to the size that a record needs
-  struct Watch *watch;    // set by the entry point, unless the caller wants to read it
-  struct Call *call;      // optional: a slot, which stands in for the arrays above; see slot/lanes.h
+  int64_t stamp;            // marks the parts of a record that hold these channels
+  int64_t *record_bytes;    // optional: raised to the size that a record needs
+  struct CallFlags *flags;  // set by the entry point, unless the caller wants to read it
+  struct Call *call;        // optional: a slot, which stands in for the arrays above; see slot/lanes.h
 };

@@ -1,11 +1,11 @@
 // The entry point for Python, through which Ctrl-C ends a long call. It does not link against Python:
 // library.py passes the three functions that it needs.
 #include "job.h"
-#include "runtime/watch.h"
+#include "runtime/call_flags.h"
 
 namespace {
 
-struct PythonWatch : Watch {
+struct PythonFlags : CallFlags {
   void *(*let_go)();
   void (*take_back)(void *state);
   int (*check_signals)();
@@ -13,8 +13,8 @@ struct PythonWatch : Watch {
 };
 
 // Runs the handlers of pending signals. If one raises, its exception stays set for the caller.
-bool handler_raised(Watch *watch) {
-  PythonWatch &python = *static_cast<PythonWatch *>(watch);
+bool handler_raised(CallFlags *flags) {
+  PythonFlags &python = *static_cast<PythonFlags *>(flags);
   python.take_back(python.state);
   const bool raised = python.check_signals() != 0;
   python.state = python.let_go();
@@ -26,17 +26,17 @@ bool handler_raised(Watch *watch) {
 // Is called with the interpreter's lock held, and lets go of it while the kernel runs.
 extern "C" int64_t unfold_from_python(int64_t (*entry)(const Job *), void *(*let_go)(),
                                       void (*take_back)(void *), int (*check_signals)(), Job *job) {
-  PythonWatch watch = {};
-  watch.poll = handler_raised;
-  watch.caller = pthread_self();
-  watch.next_poll = rough_seconds() + 0.05;
-  watch.let_go = let_go;
-  watch.take_back = take_back;
-  watch.check_signals = check_signals;
-  job->watch = &watch;
+  PythonFlags flags = {};
+  flags.poll = handler_raised;
+  flags.caller = pthread_self();
+  flags.next_poll = rough_seconds() + 0.05;
+  flags.let_go = let_go;
+  flags.take_back = take_back;
+  flags.check_signals = check_signals;
+  job->flags = &flags;
 
-  watch.state = let_go();
+  flags.state = let_go();
   const int64_t missing = entry(job);
-  take_back(watch.state);
+  take_back(flags.state);
   return missing;
 }

@@ -50,7 +50,7 @@ inline bool is_sound(const unfold_schedule &s) {
   if (!within(s.restarts, 0, 4096) || s.best_every < 0) return false;
   if (!within(s.metric, IDENTITY, s.kernel == APSM ? GRAM : IDENTITY)) return false;
 
-  // Its numbers.
+  // Check that its real settings are in range.
   if (!within(s.margin, 1e-3, 1) || !within(s.load, 0, 1e12)) return false;
   if ((is_search(s.kernel) && !(s.slope > 0)) || (s.metric == GRAM && !(s.load > 0))) return false;
   double sum = s.tolerance + s.gate + s.offset + s.slope + s.tail;

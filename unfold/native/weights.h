@@ -32,12 +32,12 @@ enum SoftColumn {
 constexpr float MOST_VARIANCE = 1e12;  // that of an absent user
 
 // Its weights: those of the loads of two stages, and then a network that is laid out like the one above.
-constexpr int64_t SOFT_TRAITS = 6;
-constexpr int64_t SOFT_FEATURES = SOFT_TRAITS + 9;
+constexpr int64_t USER_FEATURES = 6;
+constexpr int64_t SOFT_FEATURES = USER_FEATURES + 9;
 constexpr int64_t SOFT_HIDDEN = 16;
 constexpr int64_t SOFT_OUTPUTS = 3;
 constexpr int64_t SOFT_WEIGHTS =
-    2 * (1 + SOFT_TRAITS) + SOFT_HIDDEN * (SOFT_FEATURES + 1 + SOFT_OUTPUTS) + SOFT_OUTPUTS;
+    2 * (1 + USER_FEATURES) + SOFT_HIDDEN * (SOFT_FEATURES + 1 + SOFT_OUTPUTS) + SOFT_OUTPUTS;
 
 // The network that reads out the paths of a tree search, laid out as in simd/network.h.
 constexpr int64_t LIST_OF_BIT = 10;
@@ -49,11 +49,11 @@ constexpr int64_t LIST_WEIGHTS = LIST_HIDDEN * (LIST_FEATURES + 1 + LIST_SOURCES
 
 // The guided search has the table of the soft APSM. Its weights are those of one stage's loads, of the
 // network that chooses the look-ahead, and of two networks as above: for more than FEW_USERS, and for few.
-constexpr int64_t GUIDE_FEATURES = SOFT_TRAITS + 7;
+constexpr int64_t GUIDE_FEATURES = USER_FEATURES + 7;
 constexpr int64_t GUIDE_HIDDEN = 16;
 constexpr int64_t GUIDE_OUTPUTS = 4;
-constexpr int64_t GUIDED_WEIGHTS =
-    1 + SOFT_TRAITS + GUIDE_HIDDEN * (GUIDE_FEATURES + 1 + GUIDE_OUTPUTS) + GUIDE_OUTPUTS + 2 * LIST_WEIGHTS;
+constexpr int64_t GUIDED_WEIGHTS = 1 + USER_FEATURES + GUIDE_HIDDEN * (GUIDE_FEATURES + 1 + GUIDE_OUTPUTS) +
+                                   GUIDE_OUTPUTS + 2 * LIST_WEIGHTS;
 constexpr int64_t FEW_USERS = 4;  // up to so many, it skips its layers
 constexpr int64_t MOST_PATHS = 1024;
-constexpr double LEAST_PRIOR_VARIANCE = 1e-3;  // in margins, of the Gaussian that it makes of a prior
+constexpr double LEAST_PRIOR_VARIANCE = 1e-3;  // in half distances, of the Gaussian that it makes of a prior

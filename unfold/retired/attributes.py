@@ -14,7 +14,7 @@ ATTRIBUTES: dict[str, Callable[[Any], Any]] = {
     "belief": lambda it: it.level_logits,
     "calibration": lambda it: it.schedule().calibration,
     "decide": lambda it: it.real_estimate,
-    "evidence": lambda it: it.llr_evidence,
+    "evidence": lambda it: it.calibration_inputs,
     "extrinsic": lambda it: partial(_extrinsic, it),
     "fields": lambda it: lambda soft=False: it.native_kernel(FLOAT64, for_llrs=soft).fields,
     "inverse_free": lambda it: it.llr_stage.inverse_free,

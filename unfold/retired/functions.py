@@ -35,7 +35,7 @@ def alphabet(constellation: Constellation) -> dict[str, float]:
     return {
         "axes": constellation.axes,
         "levels": constellation.size,
-        "margin": constellation.margin,
+        "margin": constellation.half_distance,
     }
 
 

@@ -80,19 +80,18 @@ def compare(
     test: MonteCarlo,
     training: Training,
     backend: str,
-    said: Config,
+    notes: list[str],
     folder: Path,
+    validation: Config | None = None,
 ) -> Results:
-    """Measure the schedule "learned" beside where it started from, and beside its rivals.
-
-    `said` is what the results must tell of the training: its notes and its validation.
-    """
+    """Measure the schedule "learned" beside where it started from, and beside its rivals."""
     schedule, detectors = schedules["learned"], closing_lineup(schedules, training, backend)
     digests = digests_of(source, {x: schedules[x] for x in schedules if x in detectors}, detectors)
-    about: Config = said | {
+    about: Config = {
         "title": f"{title_of(source)}, {schedule.modulation}, test drops",
-        "notes": said["notes"] + caveats_of(source),
+        "notes": notes + caveats_of(source),
     }
+    about |= {"validation": validation} if validation else {}
     if config := schedule.provenance.get("config"):
         about["identity"] = identity_of(config, schedule.modulation, (), digests).document()
     results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})

@@ -23,12 +23,12 @@ from unfold.runs.place import Place
 
 
 def evaluated(
-    composed: DictConfig, given: Mapping[str, Any], team: ProcessGroup | None = None
+    composed: DictConfig, given: Mapping[str, Any], group: ProcessGroup | None = None
 ) -> Report:
     """Run one job, with the caller's own detectors first. Only the first process has a folder."""
     config = resolved(composed)
     check_experiment(Evaluate, config, "train.py")
-    group = (team or ProcessGroup()).if_same(config | {"run_dir": None})
+    group = (group or ProcessGroup()).if_same(config | {"run_dir": None})
     if not config["redraw"] and config["merge"] is None:
         return run(resolve(composed, given, group), group)
     if group.rank:

@@ -85,7 +85,7 @@ def resolve(
     config, recount = extended(config, given) if config["resume"] else (config, False)
     settings = checked(Evaluate, snr.provisional(config))
 
-    # The detectors, and the channels.
+    # Build the detectors, and open the channels.
     detectors, schedules = gathered(settings, given)
     if config["data"].get("_target_") == "trained":
         paths = list(settings.schedule.values())
@@ -101,7 +101,7 @@ def resolve(
     coded = settings.link == "coded"
     link = CodedLink(*parts, coded=settings.coded) if coded else UncodedLink(*parts)
 
-    # The points, and what tells this run from others.
+    # Settle the points, and the identity that tells this run from others.
     points = group.from_first(lambda: _points(config, settings, link))
     config |= {"snr_db": points}
     about, modulation = provenance(config), link.constellation.name

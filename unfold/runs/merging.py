@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from unfold.errors import UnfoldError
-from unfold.evaluation.ledger import Track, read_tracks, rows_of, write_tracks
+from unfold.evaluation.count_files import DetectorCounts, read_counts, rows_of, write_counts
 from unfold.evaluation.results import Results, Row, with_ebn0
 from unfold.runs.config import Config
 from unfold.runs.identity import CHANNELS, Identity, warn_unchecked
@@ -16,7 +16,7 @@ from unfold.runs.sweep import jobs_in
 
 @dataclass(frozen=True)
 class Part:
-    """One of the runs."""
+    """A finished run that goes into a merge."""
 
     folder: Path
     results: Results
@@ -37,7 +37,7 @@ class Part:
         return system
 
 
-def merged(sources: Sequence[str]) -> tuple[Results, dict[float, list[Track]]]:
+def merged(sources: Sequence[str]) -> tuple[Results, dict[float, list[DetectorCounts]]]:
     """Return the results of all runs together, and their counts by SNR."""
     parts = [_part(folder) for source in sources for folder in _folders(source)]
     if not parts:
@@ -52,10 +52,12 @@ def merged(sources: Sequence[str]) -> tuple[Results, dict[float, list[Track]]]:
     return results, counts
 
 
-def write_merged(results: Results, counts: Mapping[float, list[Track]], folder: Path) -> None:
+def write_merged(
+    results: Results, counts: Mapping[float, list[DetectorCounts]], folder: Path
+) -> None:
     """Write the files of a run, which can be merged again."""
-    for snr_db, tracks in counts.items():
-        write_tracks(folder, snr_db, tracks)
+    for snr_db, per_detector in counts.items():
+        write_counts(folder, snr_db, per_detector)
     results.write(folder)
 
 
@@ -102,35 +104,35 @@ def _provenance(parts: Sequence[Part], identity: Identity) -> Config:
     return abouts[0] | {"notes": list(notes), "identity": identity.document(), "merged": abouts}
 
 
-def _point(parts: Sequence[Part], snr_db: float) -> tuple[list[Row], list[Track]]:
-    found: dict[str, list[tuple[Part, Row, list[Track]]]] = {}
+def _point(parts: Sequence[Part], snr_db: float) -> tuple[list[Row], list[DetectorCounts]]:
+    found: dict[str, list[tuple[Part, Row, list[DetectorCounts]]]] = {}
     for part in parts:
-        stored = read_tracks(part.folder, snr_db)
+        stored = read_counts(part.folder, snr_db)
         for row in (row for row in part.results.rows if row["snr_db"] == snr_db):
-            own = [track for track in stored if track.detector == row["detector"]]
+            own = [entry for entry in stored if entry.detector == row["detector"]]
             found.setdefault(row["detector"], []).append((part, row, own))
-    rows, tracks = [], []
+    rows, per_detector = [], []
     for label, entries in found.items():
         if len(entries) > 1:
             _check_additive(f"{label} at {snr_db:g} dB", entries)
-        own = [track for _, _, each in entries for track in each]
+        own = [entry for _, _, each in entries for entry in each]
         rows += rows_of(own, snr_db) if len(entries) > 1 else [entries[0][1]]
-        tracks += own
-    return rows, tracks
+        per_detector += own
+    return rows, per_detector
 
 
-def _check_additive(what: str, entries: Sequence[tuple[Part, Row, list[Track]]]) -> None:
+def _check_additive(what: str, entries: Sequence[tuple[Part, Row, list[DetectorCounts]]]) -> None:
     owners: dict[int, Path] = {}
-    for part, _, tracks in entries:
-        for seed in [track.seed for track in tracks] or [part.config.get("seed", 0)]:
+    for part, _, per_detector in entries:
+        for seed in [entry.seed for entry in per_detector] or [part.config.get("seed", 0)]:
             if seed in owners:
                 raise UnfoldError(
                     f"{owners[seed]} and {part.folder} both have {what} with seed={seed}, which "
                     "are the same symbols and noise; leave one out, or give it another seed."
                 )
             owners[seed] = part.folder
-    for part, _, tracks in entries:
-        if not tracks:
+    for part, _, per_detector in entries:
+        if not per_detector:
             raise UnfoldError(
                 f"{part.folder} lacks the errors of each drop, which the interval of {what} "
                 "needs; evaluate it again, or merge it with runs of other SNRs or detectors."

@@ -10,7 +10,6 @@ from unfold.evaluation.report import Report
 from unfold.export.reading import build
 from unfold.export.writing import write_schedule
 from unfold.runs import closing
-from unfold.runs.config import Config
 from unfold.runs.sweep import job_at
 from unfold.runs.training_plan import Train, TrainingPlan, resolve
 
@@ -19,7 +18,13 @@ __all__ = ["Run", "Train", "TrainingPlan", "resolve", "run", "trained"]
 
 @dataclass(frozen=True)
 class Run:
-    """A finished run: the trained detector, its folder, and the closing table."""
+    """A finished run, as `unfold.train` returns it.
+
+    Args:
+        detector: the trained detector, frozen.
+        folder: where its files are.
+        results: the closing table, on test drops.
+    """
 
     detector: Unfolded
     folder: Path
@@ -52,7 +57,7 @@ def run(plan: TrainingPlan) -> Run | None:
             fit.run_stages(module, data, settings.trainer, folder, plan.group)
             return None
 
-        # The gradient stages.
+        # Run the gradient stages.
         print(f"Training {detector.algorithm}, {detector.layers} layers, in {folder}", flush=True)
         if start and not (folder / "start.json").exists():
             write_schedule(start, folder / "start.json")
@@ -62,15 +67,15 @@ def run(plan: TrainingPlan) -> Run | None:
         board = Board(log_folder(folder), *shown)
         fit.run_stages(module, data, settings.trainer, folder, plan.group, board)
 
-        # The schedule, its score on validation drops, and its table on test drops.
+        # Export the schedule, score it on validation drops, and compare it on test drops.
         schedule = fit.export(data, folder, plan.backend)
         history, best = fit.history(folder)
         validation = closing.validated(schedule, data, plan.backend)
         board.add_final_score(validation["score"], history)
-        about: Config = {"notes": closing.draw(schedule, history, best, settings.training, folder)}
+        notes = closing.draw(schedule, history, best, settings.training, folder)
         arguments = (data.source, test_drops, settings.test, settings.training, plan.backend)
-        about |= {"validation": validation}
-        results = closing.compare({"learned": schedule} | before, *arguments, about, folder)
+        schedules = {"learned": schedule} | before
+        results = closing.compare(schedules, *arguments, notes, folder, validation)
     return Run(build(schedule, plan.backend), folder, Report(results, folder))
 
 

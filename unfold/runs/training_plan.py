@@ -96,7 +96,7 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     if detector.reads_paths and settings.training.backprop.steps > 1:
         _warn_of_few_users(max(system.source.size()[1] for system in data.systems))
 
-    # What tells this run from others.
+    # Work out the identity, which tells this run from others.
     about: Config = provenance(config) | {"channels": title_of(source), "size": list(source.size())}
     digests = digests_of(source, {"start": start} if start else {})
     digests |= {f"mix entry {n}": x.source.channel_digest() for n, x in enumerate(mix)}

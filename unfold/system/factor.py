@@ -14,14 +14,14 @@ from unfold.system.linear import Linear
 class Step:
     """Deciding the entry `index`, `[B, 1, 1]`, with an error e moves the estimate by e · `gain`.
 
-    It adds `weight` · e² to ‖Hs − y‖² + Σ load · (s − prior mean)². `load` is the entry's own.
-    `unbias` gives its estimate a gain of one, but leaves the pull of a prior.
+    It adds `weight` · e² to ‖Hs − y‖² + Σ loading · (s − prior mean)², with its own loading.
+    `unbias` gives its estimate a gain of one, but leaves the natural mean of a prior.
     """
 
     index: Tensor
     gain: Tensor
     weight: Tensor
-    load: Tensor
+    loading: Tensor
     unbias: Tensor
 
 
@@ -32,12 +32,12 @@ def sorted_steps(linear: Linear) -> Iterator[Step]:
     (Wolniansky et al., 1998), on real entries.
     """
     assert linear.inverse is not None
-    problem, covariance, loads = linear.problem, linear.inverse.detach(), linear.load.detach()
+    problem, covariance, loads = linear.problem, linear.inverse.detach(), linear.loading.detach()
     size = covariance.shape[-1]
     imaginary = torch.arange(size, device=covariance.device) >= size // problem.axes
     bias = torch.ones_like(loads) + 0.002 * imaginary  # real parts win their ties
     least = 1 / (problem.diagonal.detach() + loads)
-    uniform = problem.uniform_load.detach()
+    uniform = problem.uniform_loading.detach()
     taken = torch.zeros_like(loads, dtype=torch.bool)
     for _ in range(size):
         left = covariance.diagonal(dim1=1, dim2=2)[:, None]
@@ -45,9 +45,11 @@ def sorted_steps(linear: Linear) -> Iterator[Step]:
         column = covariance.take_along_dim(index, 1)
         weight = 1 / left.maximum(least).gather(-1, index)
         gain = (column * weight).masked_fill(taken, 0).scatter(-1, index, 1.0)
-        load = loads.gather(-1, index)
-        unbias = 1 / (1 - load.minimum(uniform.gather(-1, index)) / weight).clamp_min(problem.eps)
-        yield Step(index, gain, weight, load, unbias)
+        loading = loads.gather(-1, index)
+        unbias = 1 / (1 - loading.minimum(uniform.gather(-1, index)) / weight).clamp_min(
+            problem.eps
+        )
+        yield Step(index, gain, weight, loading, unbias)
         covariance, taken = covariance - gain.mT * column, taken.scatter(-1, index, True)
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import MAX_ANTENNAS, MAX_USERS, UnfoldError, warn
-from unfold.system.whitening import readable, white
+from unfold.system.whitening import is_eager_cpu, white
 
 Shape = tuple[int, ...]
 
@@ -141,7 +141,7 @@ def _variance(noise_var: Any, h: Tensor, of_h: Shape, lead: Shape) -> Tensor:
             f"vector, {list(lead)}. Variances of the antennas go in noise_cov."
         )
     shape = [size if size == len(noise) else 1 for size in along]
-    if len(noise) not in of_h and len(noise) == h.shape[-2] and readable(noise):
+    if len(noise) not in of_h and len(noise) == h.shape[-2] and is_eager_cpu(noise):
         warn(
             f"noise_var, {list(noise.shape)}, is read as one for each vector; to say so, give it "
             f"the shape {[*shape, 1]}. Variances of the antennas go in noise_cov."

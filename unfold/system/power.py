@@ -33,7 +33,7 @@ def check_power(call: Inputs) -> bool:
 def check_bpsk(call: Inputs) -> None:
     """Warn if the linear estimates lie on the diagonal, where 3GPP has its BPSK."""
     y, h = call.y[:64, :64], call.h[:64]
-    load = call.noise_var[:64, None, None] * torch.eye(h.shape[2])
-    x = torch.linalg.solve_ex(h.mH @ h + load, h.mH @ y.mT).result
+    loading = call.noise_var[:64, None, None] * torch.eye(h.shape[2])
+    x = torch.linalg.solve_ex(h.mH @ h + loading, h.mH @ y.mT).result
     if torch.sgn(x).square().imag.nanmean() > 0.5:  # one on the diagonal; by chance, 0 ± 0.13
         warn(f"The symbols lie on the diagonal, but {REAL_BPSK}")

@@ -3,26 +3,30 @@
 import torch
 from torch import Tensor
 
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 MOST_CONDITION = 1e4
 
 
-def strains_float32(h: Tensor, noise_var: Tensor, *, inverse_free: bool = False) -> bool:
+def is_ill_conditioned(h: Tensor, noise_var: Tensor, *, inverse_free: bool = False) -> bool:
     """Tell whether any channel's trace(G) · max diag (G + σ²I)⁻¹ passes `MOST_CONDITION`.
 
     Rounding errors scale with the first factor, and the weakest direction that counts with one over
     the second. A detector that is `inverse_free` looks only at the diagonal of G.
     """
-    if h.dtype != torch.complex64 or not readable(h) or torch._C._are_functorch_transforms_active():
+    if (
+        h.dtype != torch.complex64
+        or not is_eager_cpu(h)
+        or torch._C._are_functorch_transforms_active()
+    ):
         return False
     h, noise_var = h.detach(), noise_var.detach()
     trace = torch.linalg.vector_norm(torch.view_as_real(h.resolve_conj()), dim=(1, 2, 3)).square()
     if not (suspect := (trace > MOST_CONDITION * noise_var) & trace.isfinite()).any():
         return False
     h = h[suspect] / trace[suspect, None, None].sqrt()
-    load = (noise_var[suspect] / trace[suspect]).clamp_min(0.01 / MOST_CONDITION)
-    loaded = h.mH @ h + load[:, None, None] * torch.eye(h.shape[2])
+    loading = (noise_var[suspect] / trace[suspect]).clamp_min(0.01 / MOST_CONDITION)
+    loaded = h.mH @ h + loading[:, None, None] * torch.eye(h.shape[2])
     if inverse_free:
         return bool(loaded.diagonal(dim1=1, dim2=2).real.min() < 1 / MOST_CONDITION)
     inverse = torch.linalg.inv_ex(loaded).inverse
@@ -33,6 +37,6 @@ def precise_enough(
     y: Tensor, h: Tensor, noise_var: Tensor, *, inverse_free: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the inputs, in double precision if a channel needs it."""
-    if not strains_float32(h, noise_var, inverse_free=inverse_free):
+    if not is_ill_conditioned(h, noise_var, inverse_free=inverse_free):
         return y, h, noise_var
     return y.to(torch.complex128), h.to(torch.complex128), noise_var.double()

@@ -40,5 +40,6 @@ def level_logits(llr: Tensor, constellation: Constellation) -> Tensor:
     """Turn `[..., K, bits]` LLRs into `[..., D, levels]` logits, zero for the likeliest level."""
     per_entry = constellation.per_entry(llr)[..., None, :]
     for_level = torch.where(constellation.labels(llr.device), per_entry, -per_entry)
-    logits, barred = ((for_level - for_level.abs()) / 2).sum(-1), constellation.barred(llr)
-    return logits if barred is None else logits + barred
+    logits = ((for_level - for_level.abs()) / 2).sum(-1)
+    invalid_levels = constellation.invalid_levels(llr)
+    return logits if invalid_levels is None else logits + invalid_levels

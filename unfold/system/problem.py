@@ -21,12 +21,21 @@ def scaled_gram(h: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Problem:
-    """G = HᵀH `[B, D, D]`, b = Hᵀy `[B, V, D]` and ‖y‖² `[B, V, 1]`, for D real entries.
+    """y = H s + w in D real entries, [Re s; Im s], so D is 2K, or K for BPSK.
 
-    Everything is multiplied by `scale`, `[B, 1, 1]`, which gives G a mean diagonal of one, so
-    path loss cannot underflow a later step. `noise_var`, `[B, 1, 1]`, is that of a complex sample;
-    a real one has half of it. G is symmetric, so `x @ gram` is G x for a batch of rows.
-    With a modulation for each user, H has the `gains` of the entries in it.
+    All is multiplied by `scale`, which gives G a mean diagonal of one, so path loss cannot
+    underflow a later step. G is symmetric, so `x @ gram` is G x for a batch of rows.
+
+    Args:
+        gram: G = HᵀH, `[B, D, D]`.
+        b: Hᵀy, `[B, V, D]`.
+        energy: ‖y‖², `[B, V, 1]`.
+        noise_var: the variance of a complex noise sample, `[B, 1, 1]`; `noise` is a real one's.
+        scale: the factor that the four above have been given, `[B, 1, 1]`.
+        antennas: N.
+        axes: the real entries of a symbol: 2, or 1 for BPSK.
+        prior: what a decoder knows of the entries, if anything.
+        gains: with a modulation for each user, the factor of each entry that H has taken, `[D]`.
     """
 
     gram: Tensor
@@ -62,9 +71,9 @@ class Problem:
         if prior is None:
             return problem
         known = Prior.of(prior.flatten(0, 1)[:, None].to(b), constellation)
-        return replace(problem.apart(), prior=known)
+        return replace(problem.one_channel_per_vector(), prior=known)
 
-    def apart(self) -> Self:
+    def one_channel_per_vector(self) -> Self:
         """Return the problem with one vector on each of B · V channels."""
         size = 4 * self.b.numel() * self.b.shape[-1] * self.b.element_size()
         check_memory("The matrices of all vectors", size, "Use a smaller batch.")
@@ -74,18 +83,18 @@ class Problem:
         b, energy = (x.flatten(0, 1)[:, None] for x in (self.b, self.energy))
         return replace(self, gram=gram, b=b, energy=energy, noise_var=noise_var, scale=scale)
 
-    def spoilt(self, x: Tensor) -> Tensor:
+    def propagate_nan(self, x: Tensor) -> Tensor:
         """Return `x` with NaN in each vector whose inputs are not finite."""
         return x + 0 * (self.energy + self.diagonal.sum(-1, keepdim=True)).detach()
 
     @property
     def noise(self) -> Tensor:
         """The variance of a real noise sample, raised to what G's rounding leaves visible."""
-        return self.resolvable(self.noise_var * self.axes / 2).clamp_max(1e12) / self.axes
+        return self.clamp_to_rounding(self.noise_var * self.axes / 2).clamp_max(1e12) / self.axes
 
     @property
-    def uniform_load(self) -> Tensor:
-        """The noise variance over the energy of each entry, `[B, 1, D]`: the load of LMMSE."""
+    def uniform_loading(self) -> Tensor:
+        """The noise variance over the energy of each entry, `[B, 1, D]`: the loading of LMMSE."""
         return (self.noise * self.axes * self.gains**2).expand_as(self.diagonal)
 
     @property
@@ -99,16 +108,22 @@ class Problem:
         return self.gram.diagonal(dim1=1, dim2=2)[:, None]
 
     def residual(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ‖Hx − y‖², `[B, V, 1]`, and half its gradient, Gx − b."""
+        """Return ‖Hx − y‖², `[B, V, 1]`, and half its gradient, Gx − b, `[B, V, D]`.
+
+        Args:
+            x: a real estimate, `[B, V, D]`.
+        """
         q = torch.baddbmm(self.b, x, self.gram, beta=-1)
         return self.energy + (x * (q - self.b)).sum(-1, keepdim=True), q
 
-    def resolvable(self, value: Tensor) -> Tensor:
-        """Raise a variance or a diagonal load to what G's rounding errors leave visible."""
+    def clamp_to_rounding(self, value: Tensor) -> Tensor:
+        """Raise a variance or a diagonal loading to what G's rounding errors leave visible."""
         return value.clamp_min(2 * self.gram.shape[-1] * self.eps)
 
-    def loaded_inverse(self, load: Tensor) -> Tensor:
-        """Return (G + load · I)⁻¹, also for a singular G and no load."""
+    def loaded_inverse(self, loading: Tensor) -> Tensor:
+        """Return (G + loading · I)⁻¹, also for a singular G and no loading."""
         eye = torch.eye(self.gram.shape[-1], dtype=self.gram.dtype, device=self.gram.device)
-        inverse: Tensor = torch.linalg.inv_ex(self.gram + self.resolvable(load) * eye).inverse
+        inverse: Tensor = torch.linalg.inv_ex(
+            self.gram + self.clamp_to_rounding(loading) * eye
+        ).inverse
         return inverse

@@ -42,18 +42,22 @@ def k_best(linear: Linear, constellation: Constellation, k: int) -> Survivors:
     size = (4 * k + problem.b.shape[-1]) * problem.b.numel() * problem.b.element_size()
     check_memory("The paths", size, "Use a smaller batch or fewer paths.")
     x, cost = linear.mean[:, :, None], torch.zeros_like(problem.energy)
-    steps, barred, worst, gaps = list(sorted_steps(linear)), constellation.barred(levels), [], []
+    steps = list(sorted_steps(linear))
+    invalid_levels = constellation.invalid_levels(levels)
+    worst = []
+    gaps = []
     for step in steps:
-        index, pull = step.index[..., None], linear.pull.gather(-1, step.index)[..., None]
+        index = step.index[..., None]
+        natural_mean = linear.natural_mean.gather(-1, step.index)[..., None]
         error = levels - x.take_along_dim(index, -1)
         children = cost[..., None] + step.weight[..., None] * error.square()
-        children += levels * (2 * pull - step.load[..., None] * levels)
+        children += levels * (2 * natural_mean - step.loading[..., None] * levels)
         if problem.prior is not None:
             children -= (
                 2 * problem.noise[..., None] * problem.prior.logits.take_along_dim(index, -2)
             )
-        if barred is not None:
-            children -= barred[step.index]
+        if invalid_levels is not None:
+            children -= invalid_levels[step.index]
         cost, kept = children.flatten(2).topk(min(k, children[0, 0].numel()), largest=False)
         cost = cost - cost[..., :1]
         x = x.take_along_dim(kept[..., None] // len(levels), 2)

@@ -12,7 +12,7 @@ THERMAL = "add the thermal noise, σ²I, which one from fewer samples than anten
 NOT_DEFINITE = f"The noise covariance is not positive definite; {THERMAL}."
 
 
-def readable(x: Tensor) -> bool:
+def is_eager_cpu(x: Tensor) -> bool:
     """Tell whether to look at values. That would stall an accelerator or break a compiled graph."""
     return x.is_cpu and not torch.compiler.is_compiling()
 
@@ -25,28 +25,30 @@ def white(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     with an infinite variance is left out, whatever it delivers. So is one that delivers only
     zeros and has the variance zero.
     """
-    if noise.ndim == 1 and readable(noise) and (noise >= 0).all():
+    if noise.ndim == 1 and is_eager_cpu(noise) and (noise >= 0).all():
         return y, h, noise
     if noise.ndim > 1:
         y, h, noise = _without_dead_antennas(y, h, noise)
     unknown = noise.isnan().reshape(len(noise), *noise.shape[1:], 1).flatten(1).any(1)
-    if not readable(noise) or unknown.any():
+    if not is_eager_cpu(noise) or unknown.any():
         plain = torch.eye(h.shape[1], device=h.device) if noise.ndim == 3 else 1
         noise = torch.where(unknown.view(-1, *[1] * (noise.ndim - 1)), plain, noise)
         y = torch.where(unknown[:, None, None], torch.nan, y)
     if noise.ndim == 1:
-        if readable(noise) and (noise < 0).any():
+        if is_eager_cpu(noise) and (noise < 0).any():
             raise UnfoldError("noise_var is negative; pass the noise variance, not decibels.")
         return y, h, noise
     variances = noise if noise.ndim == 2 else noise.diagonal(dim1=1, dim2=2).real
-    if readable(noise) and not (variances > 0).all():
+    if is_eager_cpu(noise) and not (variances > 0).all():
         raise UnfoldError(NOT_DEFINITE)
     variances = variances.to(h.real.dtype)
     mean = variances.mean(1)
     weights = (mean[:, None] / variances).sqrt()
     y, h = y * weights[:, None], h * weights[..., None]
     if noise.ndim == 2 or (
-        readable(noise) and not noise.requires_grad and noise.count_nonzero() == variances.numel()
+        is_eager_cpu(noise)
+        and not noise.requires_grad
+        and noise.count_nonzero() == variances.numel()
     ):
         return y, h, mean
     root = _root(noise, h.dtype)
@@ -59,9 +61,9 @@ def _without_dead_antennas(y: Tensor, h: Tensor, noise: Tensor) -> tuple[Tensor,
     """They get zeros, and the others' mean variance. With no others, that is NaN."""
     variances = noise if noise.ndim == 2 else noise.diagonal(dim1=1, dim2=2).real
     dead = variances == torch.inf
-    if not readable(noise) or (variances == 0).any():
+    if not is_eager_cpu(noise) or (variances == 0).any():
         dead |= (variances == 0) & (y == 0).all(1) & (variances > 0).any(1, keepdim=True)
-    if readable(noise) and not dead.any():
+    if is_eager_cpu(noise) and not dead.any():
         return y, h, noise
     usual = variances.masked_fill(dead, 0).sum(1, keepdim=True) / (~dead).sum(1, keepdim=True)
     if noise.ndim == 2:
@@ -85,7 +87,7 @@ def _root(covariance: Tensor, dtype: torch.dtype) -> Tensor:
         return root, least.masked_fill(failed != 0, 0)
 
     root, least = factor(matrix := correlations(dtype))
-    if not readable(covariance):
+    if not is_eager_cpu(covariance):
         return root
     if ((matrix - matrix.mH).abs() > 1e-3).any():
         raise UnfoldError("The noise covariance is not Hermitian; pass E[w wᴴ].")

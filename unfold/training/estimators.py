@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.detectors.unfolded import Unfolded
 from unfold.training.data import Step
-from unfold.training.settings import Smoothed
+from unfold.training.settings import EvolutionStrategies
 
 SETUP_LAYERS, RESTART_LAYERS = 8, 8  # what the start and a round of branches take in the kernel
 
@@ -18,8 +18,8 @@ def work(counts: Mapping[str, Tensor]) -> Tensor:
     return (SETUP_LAYERS + counts["layers"] + RESTART_LAYERS * counts["restarts"]).float()
 
 
-def smoothed_loss(
-    detector: Unfolded, step: Step, settings: Smoothed, layer_cost: float = 0
+def evolution_strategies_loss(
+    detector: Unfolded, step: Step, settings: EvolutionStrategies, layer_cost: float = 0
 ) -> Tensor:
     """Return the loss of the exact detector, with the gradient of its Gaussian smoothing.
 

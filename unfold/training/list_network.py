@@ -13,7 +13,7 @@ from unfold.channels.link import draw_prior, draw_symbols, transmit
 from unfold.channels.source import ChannelSet
 from unfold.detectors.base import Detector
 from unfold.export.loading import load
-from unfold.llr.list_readout import FEATURES, HIDDEN, SOURCES, ListEvidence, starting_network
+from unfold.llr.list_readout import FEATURES, HIDDEN, SOURCES, ReadoutInputs, starting_network
 from unfold.training.data import MimoData, System
 from unfold.training.llr_network import CHUNK
 from unfold.training.random_systems import (
@@ -83,13 +83,13 @@ def observed(
         bits, paths = constellation.to_bits(s), int(rng.choice(PATHS))
         prior = draw_prior(bits, rng) if rng.random() < 0.2 else None
         with detector.modulated(constellation):
-            evidence = detector.list_evidence(*inputs, prior, paths)
-        signs, rivals = 2.0 * bits.flatten() - 1, [evidence.plain.flatten()]
+            net_inputs = detector.readout_inputs(*inputs, prior, paths)
+        signs, rivals = 2.0 * bits.flatten() - 1, [net_inputs.plain.flatten()]
         if rival is not None and prior is None and paths >= 8:
             with rival.modulated(constellation):
                 rivals.append(rival.llr(*inputs).flatten())
         best = min(rivals, key=lambda llr: float(_lost(signs * llr)))
-        parts = (signs, best, evidence.plain, evidence.sources, evidence.features)
+        parts = (signs, best, net_inputs.plain, net_inputs.sources, net_inputs.features)
         rows = torch.cat([x.reshape(bits.numel(), -1).float() for x in parts], 1)
         draws.append(rows[rng.permutation(len(rows))[:BITS]].nan_to_num(0))
     return torch.stack(draws)
@@ -130,7 +130,7 @@ def fitted(draws: Tensor, start: Tensor, steps: int, lr: float = 0.02) -> list[f
 def _shortfalls(draws: Tensor, network: Tensor) -> Tensor:
     """Return how much less information than its rival each draw has."""
     signs, rival, plain = draws[..., :3].unbind(-1)
-    llr = ListEvidence(plain, *draws[..., 3:].split([SOURCES, FEATURES], -1)).llr(network)
+    llr = ReadoutInputs(plain, *draws[..., 3:].split([SOURCES, FEATURES], -1)).llr(network)
     return _lost(signs * llr) - _lost(signs * rival)
 
 

@@ -15,7 +15,7 @@ from unfold.constellation import Constellation
 from unfold.detectors.modes import reseed
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.llr import stage
-from unfold.llr.stage import Evidence
+from unfold.llr.stage import CalibrationInputs
 from unfold.training.data import MimoData, System
 
 CHUNK = 25  # channels in a batch, so that a short stage still meets every system
@@ -35,9 +35,9 @@ Rows = tuple[
 
 
 def spanning(source: Source, constellation: Constellation) -> System:
-    """Return the system over the SNRs at which a lone user's margin is 1 to 10 noise deviations."""
+    """Return the system over the SNRs at which a lone user is 1 to 10 deviations from an error."""
     antennas, users = source.size()
-    low = 10 * math.log10(users / antennas / (2 * constellation.margin**2))
+    low = 10 * math.log10(users / antennas / (2 * constellation.half_distance**2))
     return System(source, constellation, (low, low + 20))
 
 
@@ -67,7 +67,7 @@ def _handles(detector: ProblemDetector, system: System, data: MimoData) -> bool:
     try:
         detector.check_size(*system.source.size())
         with torch.no_grad():
-            detector.llr_evidence(*data.draw_from(system, "soft", 0, 2).batch[:3])
+            detector.calibration_inputs(*data.draw_from(system, "soft", 0, 2).batch[:3])
     except Exception:
         return False
     return True
@@ -80,9 +80,9 @@ def observed(detector: ProblemDetector, batch: Batch, generator: torch.Generator
     if detector.takes_prior and torch.rand((), generator=generator) < 0.3:
         mean = 8 * torch.rand(len(signs), 1, 1, 1, generator=generator) ** 2
         prior = mean * signs + (2 * mean).sqrt() * torch.randn(signs.shape, generator=generator)
-    evidence, signs = detector.llr_evidence(*batch[:3], prior), signs.flatten()
-    own, plain = evidence.own.flatten(), evidence.plain.flatten()
-    features = evidence.features.flatten(0, -2)
+    net_inputs, signs = detector.calibration_inputs(*batch[:3], prior), signs.flatten()
+    own, plain = net_inputs.own.flatten(), net_inputs.plain.flatten()
+    features = net_inputs.features.flatten(0, -2)
     weights = torch.where((own * signs > 8) & (plain * signs > 2), 10, 1)
     kept = (torch.rand(len(own), generator=generator) * weights < 1) & features.isfinite().all(-1)
     return own[kept], plain[kept], features[kept], (weights * signs)[kept]
@@ -99,7 +99,7 @@ def fit_network(
     optimizer, steps = torch.optim.Adam([network]), min(most_steps, len(own) // 400)
     for step in range(steps):
         at = torch.randint(len(own), (4096,), generator=generator)
-        llr = Evidence(own[at], plain[at], features[at]).llr(network)
+        llr = CalibrationInputs(own[at], plain[at], features[at]).llr(network)
         optimizer.zero_grad()
         entropy = torch.nn.functional.softplus(-weights[at].sign() * llr)
         (weights[at].abs() * entropy).mean().backward()

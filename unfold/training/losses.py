@@ -18,7 +18,9 @@ from unfold.imports import imported_object
 from unfold.training.data import Step
 from unfold.training.settings import Backprop
 
-MSE_FLOOR = 0.02  # in squared margins: a vector this close is right, and gains nothing from more
+MSE_FLOOR = (
+    0.02  # in squared half distances: a vector this close is right, and gains nothing from more
+)
 ENTROPY_FLOOR = 0.01  # in bits, under the root
 Loss = Callable[[Any, Batch, Unfolded], Tensor]
 
@@ -63,7 +65,7 @@ def mse(output: Any, batch: Batch, detector: Unfolded) -> Tensor:
 def log_mse(output: Any, batch: Batch, detector: Unfolded) -> Tensor:
     """Return the mean over vectors of log(MSE + floor), which hopeless vectors cannot dominate."""
     errors = detector.constellation.to_real(output.estimate - batch.s).square().mean(-1)
-    return (errors + MSE_FLOOR * detector.constellation.margin**2).log().mean()
+    return (errors + MSE_FLOOR * detector.constellation.half_distance**2).log().mean()
 
 
 def bce(output: Any, batch: Batch, detector: Unfolded, shortfall_weight: float = 0) -> Tensor:

@@ -20,7 +20,7 @@ from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.export.checkpoint import checkpoint_bytes, schedule_entries
 from unfold.training.data import Step
-from unfold.training.estimators import smoothed_loss
+from unfold.training.estimators import evolution_strategies_loss
 from unfold.training.losses import backprop_loss
 from unfold.training.optimizers import advance, optimizer_of
 from unfold.training.probe import probe
@@ -50,7 +50,7 @@ def loss_of(detector: Unfolded, step: Step, settings: Training) -> Tensor:
     with detector.modulated(Constellation(step.modulation or detector.constellation.name)):
         if step.stage == "backprop":
             return backprop_loss(detector, step, settings.backprop)
-        return smoothed_loss(detector, step, settings.smoothed, settings.layer_cost)
+        return evolution_strategies_loss(detector, step, settings.smoothed, settings.layer_cost)
 
 
 class Unfolding(LightningModule):

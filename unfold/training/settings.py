@@ -62,15 +62,15 @@ class Backprop(Stage):
     clip_norm: NonNegativeFloat = 0
 
 
-class Smoothed(Stage):
-    """The smoothed gradient."""
+class EvolutionStrategies(Stage):
+    """Evolution strategies, the `smoothed` stage: the gradient of a loss smoothed by noise."""
 
     pairs: Annotated[int, Field(ge=1, le=10**4)]
     sigma: PositiveFloat
     snr_weight: Annotated[float, Field(ge=0, le=10)]
 
 
-class Soft(Settings):
+class LlrCalibration(Settings):
     """The calibration of the LLRs."""
 
     channels: Annotated[int, Field(ge=0, le=10**7)]
@@ -99,8 +99,8 @@ class Training(Settings):
     snr_db: SnrRange
     vectors: Count
     backprop: Backprop
-    smoothed: Smoothed
-    soft: Soft
+    smoothed: EvolutionStrategies
+    soft: LlrCalibration
     validate_every: Count
     val_channels: Count
     val_points: Annotated[int, Field(ge=1, le=100)]
@@ -152,7 +152,7 @@ class Training(Settings):
 
 
 class Machines(Settings):
-    """Where Lightning runs."""
+    """The devices and the nodes on which Lightning trains."""
 
     accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
     devices: Annotated[int, Field(ge=1, le=256)]

@@ -37,8 +37,8 @@ def llrs(schedule, y, h, noise_var, prior):
     w, squares, n = metric(nu / energy)
     plain = n + energy * squares.sum(1)
     lost, unsure = 1 - nu / np.diag(gram) / plain, plain / (plain + 1)
-    traits = [lost, unsure, plain / (plain + energy), unsure.mean(), 2 / size, 8 / (8 + len(b))]
-    traits = np.stack(np.broadcast_arrays(*traits), 1)
+    features = [lost, unsure, plain / (plain + energy), unsure.mean(), 2 / size, 8 / (8 + len(b))]
+    features = np.stack(np.broadcast_arrays(*features), 1)
     mean, spread = moments(softmax(known, 1))
     x = start = mean + w @ (b - gram @ mean)
     v = v0 = n + squares @ spread
@@ -46,7 +46,7 @@ def llrs(schedule, y, h, noise_var, prior):
     for layer, values in enumerate(zip(*schedule.values.values(), strict=True)):
         mu, beta, tau, rho, delta, epsilon, omega, phi, share = values
         weights = loads[int(layer >= schedule.options["switch"])]
-        w, squares, n = metric(nu * np.exp(weights[0] + (2 * traits - 1) @ weights[1:]))
+        w, squares, n = metric(nu * np.exp(weights[0] + (2 * features - 1) @ weights[1:]))
         t = known - (x[:, None] - a) ** 2 / (2 * tau * v[:, None])
         m, e = moments(np.maximum(1 + (t - t.max(1, keepdims=True)) / 4, 0) ** 4)
         z = x + (1 + (beta - 1) / (1 + n / (4 * energy))) * (m - x)
@@ -62,7 +62,7 @@ def llrs(schedule, y, h, noise_var, prior):
     moving = 4 * (x - average) ** 2 / n
     ratios = [2 * squares.max(1), squares.sum(1), theta, 4 * e.mean(), moving.mean(), moving, s / n]
     ratios = np.stack(np.broadcast_arrays(*ratios, n / v0, (average - start) ** 2 / v0), 1)
-    inputs = 2 * np.hstack([traits, ratios / (1 + ratios)]) - 1
+    inputs = 2 * np.hstack([features, ratios / (1 + ratios)]) - 1
     network = np.array(schedule.arrays["readout"])
     units = network[:-3].reshape(16, -1)
     raw = np.maximum(inputs @ units[:, :15].T + units[:, 15], 0) @ units[:, 16:] + network[-3:]

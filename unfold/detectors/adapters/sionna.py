@@ -12,24 +12,19 @@ from unfold.errors import UnfoldError, one_of
 from unfold.mixed_constellation import MixedConstellation
 from unfold.sionna_state import own_random_state
 from unfold.system.inputs import prepared
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 
 class SionnaAdapter(nn.Module):
     """Is called like `sionna.phy.mimo.EPDetector`, and with a prior like `MMSEPICDetector`.
 
-    `adapter(y, h, s)` takes `y` as `[..., N]`, `h` as `[..., N, K]` and the noise covariance `s` as
-    `[..., N, N]`, with leading axes that broadcast. It whitens the noise, which takes a Cholesky
-    factorisation unless every `s` is diagonal. `s` may also be a real variance, one or `[...]`.
-
-    | `output` | `hard_out=False`                  | `hard_out=True`                |
-    |----------|-----------------------------------|--------------------------------|
-    | "bit"    | LLRs, `[..., K, bits]`            | 0. or 1., `[..., K, bits]`     |
-    | "symbol" | logits, `[..., K, 2**bits]`       | int32 indices, `[..., K]`      |
-
-    `adapter(y, h, s, prior)` takes LLRs, or for "symbol" also logits, and its output is extrinsic.
     Without a prior, hard outputs slice the detector's estimate. Symbol logits treat a symbol's bits
     as independent.
+
+    Args:
+        detector: what `unfold.load` or `unfold.detector` returns, or one of your own.
+        output: "bit" for LLRs, `[..., K, bits]`; or "symbol" for logits, `[..., K, 2**bits]`.
+        hard_out: whether to decide: 0. or 1., `[..., K, bits]`; or int32 indices, `[..., K]`.
     """
 
     def __init__(self, detector: Detector, output: str = "bit", hard_out: bool = False) -> None:
@@ -46,7 +41,12 @@ class SionnaAdapter(nn.Module):
         self._plain = {x: not _takes(getattr(detector, x), "noise_cov") for x in ("forward", "llr")}
 
     def for_pusch(self, transmitter: Any, stream_management: Any = None) -> Any:
-        """Return the `mimo_detector` of a `PUSCHReceiver`, for its `PUSCHTransmitter`."""
+        """Return the `mimo_detector` of a `PUSCHReceiver`.
+
+        Args:
+            transmitter: the link's `PUSCHTransmitter`.
+            stream_management: Sionna's; by default, one receiver gets the streams of all users.
+        """
         with own_random_state():
             from sionna.phy.mimo import StreamManagement
             from sionna.phy.ofdm import OFDMDetector
@@ -66,6 +66,14 @@ class SionnaAdapter(nn.Module):
     def forward(
         self, y: Tensor, h: Tensor, s: Tensor | float, prior: Tensor | None = None
     ) -> Tensor:
+        """Detect. Whitening takes a Cholesky factorisation, unless every `s` is diagonal.
+
+        Args:
+            y: the received vectors, complex `[..., N]`. The leading axes of all inputs broadcast.
+            h: the channels, complex `[..., N, K]`.
+            s: the noise covariance, `[..., N, N]`; or a real variance, one or `[...]`.
+            prior: LLRs, `[..., K, bits]`, or for "symbol" also logits. The output is extrinsic.
+        """
         if y.ndim == 5 and h.ndim == 7:
             raise UnfoldError(
                 "These are whole resource grids; "
@@ -149,7 +157,7 @@ def _noise(s: Tensor | float, y: Tensor) -> dict[str, Any]:
 
 def _only_variances(s: Tensor, y: Tensor) -> bool:
     """Tell whether a real `[..., N, N]` has the shape of the vectors, and can be no covariance."""
-    if s.ndim >= y.ndim or s.shape != y.shape[-1 - s.ndim : -1] or not readable(s):
+    if s.ndim >= y.ndim or s.shape != y.shape[-1 - s.ndim : -1] or not is_eager_cpu(s):
         return False
     symmetric = torch.allclose(s, s.mT, rtol=1e-3, atol=0, equal_nan=True)
     return bool(not (s < 0).any() and (not symmetric or torch.linalg.cholesky_ex(s).info.any()))

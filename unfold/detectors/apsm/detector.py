@@ -20,7 +20,7 @@ from unfold.llr import curve as fixed_curve
 from unfold.llr import stage
 from unfold.native.call import Kernel
 from unfold.system.problem import Problem
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 MOST_SMOOTH_LAYERS = 10  # past these, a few vectors dominate the gradient for y and h
 PAPER_NAMES = {"none": "apsm", "l1": "apsm_l1", "l2": "apsm_l2"}
@@ -183,7 +183,7 @@ class Apsm(Unfolded, ProblemDetector):
         super()._refresh()
 
     def _check_gain(self, h: Tensor) -> None:
-        if self.rho_unit == "absolute" and readable(h):
+        if self.rho_unit == "absolute" and is_eager_cpu(h):
             sample = h.detach()[:: max(1, len(h) // 4)]
             norm = float(torch.linalg.vector_norm(sample, dtype=torch.complex128))
             power = norm * norm / (len(sample) * h.shape[2])

@@ -44,7 +44,9 @@ class Layers:
 
     def __init__(self, variant: Variant, problem: Problem) -> None:
         self.variant, self.problem, self.step = variant, problem, variant.step(problem)
-        self.plus, self.pull, self.cost = self.step, self.step.pull, self.step.cost
+        self.plus = self.step
+        self.perturbation_of = self.step.perturbation_of
+        self.cost = self.step.cost
 
     def algorithm_1(self, x: Tensor, values: Tensor) -> Tensor:
         """Return the paper's x′, whichever the variant."""

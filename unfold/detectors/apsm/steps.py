@@ -29,15 +29,15 @@ class Algorithm1:
 
     def __call__(self, x: Tensor, previous: Tensor, values: Tensor) -> Tensor:
         mu, beta, tau, rho, _, _, taper = values.unbind()
-        pull = partial(self.pull, tau=tau, taper=taper)
-        return Iteration(partial(self.cost, rho=rho), self.box, mu, pull, beta)(x)
+        perturbation = partial(self.perturbation_of, tau=tau, taper=taper)
+        return Iteration(partial(self.cost, rho=rho), self.box, mu, perturbation, beta)(x)
 
-    def pull(self, x: Tensor, tau: Tensor, taper: Tensor) -> Tensor:
-        """Return v."""
+    def perturbation_of(self, x: Tensor, tau: Tensor, taper: Tensor) -> Tensor:
+        """Return v, the bounded step from x towards the nearest levels."""
         return perturbations.l1(self.constellation.nearest(x) - x, tau)
 
     def cost(self, z: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-        """Return Θ and g."""
+        """Return the cost Θ, which is the residual above ρ, and its subgradient g."""
         residual, q = self.problem.residual(z)
         return (residual - (rho * self.rho_unit).clamp_min(self.floor)).relu(), 2 * q
 
@@ -45,9 +45,10 @@ class Algorithm1:
 class Tapered(Algorithm1):
     """The same, with a v that falls to zero at the decision boundaries. Backprop needs that."""
 
-    def pull(self, x: Tensor, tau: Tensor, taper: Tensor) -> Tensor:
+    def perturbation_of(self, x: Tensor, tau: Tensor, taper: Tensor) -> Tensor:
         d = self.constellation.nearest(x) - x
-        return perturbations.l1(d, tau) * perturbations.taper(d, self.constellation.margin, taper)
+        weight = perturbations.taper(d, self.constellation.half_distance, taper)
+        return perturbations.l1(d, tau) * weight
 
 
 class Plus(Tapered):
@@ -67,7 +68,7 @@ class Plus(Tapered):
     def __call__(self, x: Tensor, previous: Tensor, values: Tensor) -> Tensor:
         mu, beta, tau, rho, gamma, cap, taper = values.unbind()
         u = x + gamma * (x - previous)
-        z = u + beta * self.pull(u, tau, taper)
+        z = u + beta * self.perturbation_of(u, tau, taper)
         theta, g = self.cost(z, rho)
         p = self.metric(g)
         length = polyak_length(theta, (g * p).sum(-1, keepdim=True)).clamp_max(cap)

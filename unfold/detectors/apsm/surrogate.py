@@ -11,13 +11,13 @@ from unfold.constellation import Constellation
 from unfold.detectors.base import Output
 from unfold.detectors.unfolded import Unfolded
 
-VARIANCE = 1 / 3  # in squared margins; an iterate on a level then has LLRs of 6 and more
+VARIANCE = 1 / 3  # in squared half distances; an iterate on a level then has LLRs of 6 and more
 
 
 def around(constellation: Constellation, x: Tensor) -> Output:
     """Return the complex iterate `x` with the LLRs of that Gaussian."""
     real = constellation.to_real(x)
-    variance = real.new_tensor(VARIANCE * constellation.margin**2)
+    variance = real.new_tensor(VARIANCE * constellation.half_distance**2)
     logits = constellation.gaussian_logits(real, variance)
     return Output(x, constellation.llr(logits), logits)
 

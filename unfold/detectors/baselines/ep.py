@@ -20,17 +20,18 @@ SHARPEST = 1000  # an entry's variance falls to at most this many times below it
 def moved_factors(
     linear: Linear, p: Tensor, levels: Tensor, step: Tensor | float, least_variance: float
 ) -> tuple[Tensor, Tensor]:
-    """Return the load and the pull, a `step` nearer to the moments of the probabilities `p`."""
+    """Return the loading and the natural mean, a `step` nearer to the moments of `p`."""
     mean = p @ levels
     variance = (p * (levels - mean[..., None]).square()).sum(-1).clamp_min(least_variance)
     total = (linear.problem.noise / variance).minimum(SHARPEST * linear.precision)
     step = step * (total > linear.precision).to(total.dtype)  # no negative variances
-    load = linear.load + step * (total - linear.precision - linear.load)
-    return load, linear.pull + step * (total * mean - linear.evidence - linear.pull)
+    loading = linear.loading + step * (total - linear.precision - linear.loading)
+    change = total * mean - linear.likelihood_slope - linear.natural_mean
+    return loading, linear.natural_mean + step * change
 
 
 class Ep(ProblemDetector):
-    """Each entry has a Gaussian factor, a load and a pull, which stands in for its levels.
+    """A Gaussian factor, with a loading and a natural mean, stands in for each entry's levels.
 
     A layer solves for all entries, which takes an inverse for each vector. It then moves each
     factor towards the one that gives the entry the mean and the variance that its levels give it.
@@ -46,13 +47,15 @@ class Ep(ProblemDetector):
 
     def iterate(self, shared: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield the decision and the logits of each layer."""
-        problem, levels = shared.apart(), self.constellation.levels(shared.b)
-        load, pull = (FIRST * each for each in gaussian_prior(problem))
+        problem, levels = shared.one_channel_per_vector(), self.constellation.levels(shared.b)
+        loading, natural_mean = (FIRST * each for each in gaussian_prior(problem))
         for _ in range(self.layers):
-            linear = Linear.of(problem, (problem.resolvable(load), pull))
+            linear = Linear.of(problem, (problem.clamp_to_rounding(loading), natural_mean))
             logits = linear.logits(self.constellation)
             yield levels[logits.argmax(-1)].view_as(shared.b), logits.view(*shared.b.shape, -1)
-            load, pull = moved_factors(linear, logits.softmax(-1), levels, STEP, problem.eps**2)
+            loading, natural_mean = moved_factors(
+                linear, logits.softmax(-1), levels, STEP, problem.eps**2
+            )
 
     def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
         return deque(self.iterate(problem), maxlen=1)[0]

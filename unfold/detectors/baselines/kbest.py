@@ -7,7 +7,7 @@ from unfold.detectors.problem_detector import ProblemDetector
 from unfold.errors import whole_number
 from unfold.llr import stage
 from unfold.llr.candidates import Candidates
-from unfold.llr.list_readout import ListEvidence
+from unfold.llr.list_readout import ReadoutInputs
 from unfold.native.call import Kernel
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
@@ -36,13 +36,13 @@ class KBest(ProblemDetector):
         """Return the survivors, best first, `[B, V, paths, D]`."""
         return k_best(Linear.of(problem), self.constellation, self.k).paths
 
-    def list_evidence(
+    def readout_inputs(
         self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None, k: int = 0
-    ) -> ListEvidence:
+    ) -> ReadoutInputs:
         """Return what the readout is given; with `k`, of so many paths."""
         linear, k = Linear.of(self._problem_of(y, h, noise_var, prior)), k or self.k
         found, prior_levels = k_best(linear, self.constellation, k), linear.problem.prior
-        return ListEvidence.of(self.constellation, found, k, (linear,) * 3, prior_levels)
+        return ReadoutInputs.of(self.constellation, found, k, (linear,) * 3, prior_levels)
 
     @torch.no_grad()
     def real_estimate(self, problem: Problem) -> Tensor:
@@ -65,8 +65,8 @@ class KBest(ProblemDetector):
     def _torch_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None) -> Tensor:
         if not self._reads_the_list():
             return super()._torch_llrs(y, h, noise_var, prior)
-        evidence = self.list_evidence(y, h, noise_var, prior)
-        return evidence.llr(self.list_readout.to(evidence.plain))
+        net_inputs = self.readout_inputs(y, h, noise_var, prior)
+        return net_inputs.llr(self.list_readout.to(net_inputs.plain))
 
     def _reads_the_list(self) -> bool:
         """Tell whether the user has neither replaced nor edited a step or the LLR stage."""

@@ -27,7 +27,7 @@ class Lama(GaussianDetector):
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         load = problem.b.shape[-1] / (2 * problem.antennas)
-        noise = problem.resolvable(problem.noise_var / 2)
+        noise = problem.clamp_to_rounding(problem.noise_var / 2)
         x, correlation = torch.zeros_like(problem.b), problem.b
         t = noise + load / self.constellation.axes
         for _ in range(self.layers):

@@ -66,16 +66,14 @@ class MaximumLikelihood(Detector):
         self._check_exhaustive("Without the native back end, ml", h.shape[2])
         problem = Problem.of(y, h, noise_var, self.constellation)
         best = self._exhaustive(problem, exact=False).argmax(-1).double()
-        x = self.constellation.to_complex(problem.spoilt(self.constellation.level(best)))
+        x = self.constellation.to_complex(problem.propagate_nan(self.constellation.level(best)))
         return x.to(given[0]), over[..., 0]
 
     def _exhaustive(self, shared: Problem, *, exact: bool) -> Tensor:
         """Return the log of the sum, or the maximum, of the likelihoods with each level."""
-        problem, levels, size = (
-            shared.apart(),
-            self.constellation.levels(shared.b),
-            shared.b.shape[2],
-        )
+        problem = shared.one_channel_per_vector()
+        levels = self.constellation.levels(shared.b)
+        size = shared.b.shape[2]
         every = torch.cartesian_prod(*[levels] * size).view(-1, size)
         # −‖Hs − y‖² is linear in s sᵀ and s, so one product scores all candidates.
         terms = torch.cat([(every[:, :, None] * every[:, None]).flatten(1), every], 1).T

@@ -27,8 +27,8 @@ class LinearStep:
             change = self.basis.mT @ (problem.gram - problem.gram.detach()) @ self.basis
             diagonal = change.diagonal(dim1=1, dim2=2)
             spectrum, self.change = spectrum + diagonal, change - diagonal.diag_embed()
-        self.spectrum = problem.resolvable(spectrum[:, None])
-        self.noise = problem.resolvable(problem.noise_var / 2)
+        self.spectrum = problem.clamp_to_rounding(spectrum[:, None])
+        self.noise = problem.clamp_to_rounding(problem.noise_var / 2)
 
     def __call__(
         self, x: Tensor, gamma: Tensor | float = 1, theta: Tensor | float = 1

@@ -32,4 +32,4 @@ class ZeroForcing(ProblemDetector):
 
 def _unloaded(problem: Problem) -> Linear:
     none = torch.zeros_like(problem.diagonal)
-    return Linear.of(problem, (problem.resolvable(none), none))
+    return Linear.of(problem, (problem.clamp_to_rounding(none), none))

@@ -11,7 +11,7 @@ from unfold.apsm.sequences import LearnedArray
 from unfold.channels.link import Batch
 from unfold.detectors.apsm.soft.detector import FIRST_LOADS, ApsmSoft, with_unit_shares
 from unfold.detectors.apsm.soft.layer import State, layer
-from unfold.detectors.apsm.soft.metric import Metric, Start, learned_load
+from unfold.detectors.apsm.soft.preconditioner import Preconditioner, Start, learned_loading
 from unfold.detectors.dispatch import Values
 from unfold.detectors.guided import look_ahead
 from unfold.detectors.guided.loss import searched
@@ -19,7 +19,7 @@ from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import whole_number
 from unfold.llr import stage
-from unfold.llr.list_readout import ListEvidence
+from unfold.llr.list_readout import ReadoutInputs
 from unfold.native.call import Kernel
 from unfold.system.linear import Linear
 from unfold.system.prior import Prior
@@ -84,7 +84,7 @@ class ApsmGuided(Unfolded):
             problem = self._problem_of(y, h, noise_var)
             found = k_best(self.gaussians(problem)[1], self.constellation, self._paths(h.shape[2]))
         best = found.paths[:, :, 0].view_as(problem.b)
-        return self.constellation.to_complex(problem.spoilt(best))
+        return self.constellation.to_complex(problem.propagate_nan(best))
 
     def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
         return self.extrinsic_llrs(y, h, noise_var, None)
@@ -94,49 +94,64 @@ class ApsmGuided(Unfolded):
     ) -> Tensor:
         if kernel := self._serving_kernel(y, h, noise_var, prior, *self._learned()):
             return kernel.llrs(y, h, noise_var, prior)
-        evidence = self.list_evidence(y, h, noise_var, prior)
-        llr = evidence.llr(self.readout(evidence.plain).chunk(2)[h.shape[2] <= FEW_USERS])
+        net_inputs = self.readout_inputs(y, h, noise_var, prior)
+        llr = net_inputs.llr(self.readout(net_inputs.plain).chunk(2)[h.shape[2] <= FEW_USERS])
         llr = llr + 0 * sum(x.sum() for x in self._learned())  # few users leave some unused
         return llr.reshape(*y.shape[:2], *llr.shape[2:])
 
-    def list_evidence(
+    def readout_inputs(
         self, y: Tensor, h: Tensor, noise_var: Tensor, prior: Tensor | None = None, k: int = 0
-    ) -> ListEvidence:
+    ) -> ReadoutInputs:
         """Return what the readout is given, for `[B · V, 1]` vectors; `k` overrides the paths."""
         constellation, k = self.constellation, k or self._paths(h.shape[2])
         lmmse, ahead, layers = self.gaussians(self._problem_of(y, h, noise_var))
         found, known = k_best(ahead, constellation, k), None
         if prior is not None:
-            problem, margin = ahead.problem, constellation.margin
+            problem, half_distance = ahead.problem, constellation.half_distance
             known = Prior.of(prior.flatten(0, 1)[:, None].to(problem.b), constellation)
-            in_margins = ahead.load * margin**2 / problem.noise, ahead.pull * margin / problem.noise
-            ahead = self._solved(
-                problem, *look_ahead.with_prior(*in_margins, known.logits, constellation)
+            in_half_distances = (
+                ahead.loading * half_distance**2 / problem.noise,
+                ahead.natural_mean * half_distance / problem.noise,
             )
-        return ListEvidence.of(constellation, found, k, (lmmse, ahead, layers), known)
+            ahead = self._solved(
+                problem, *look_ahead.with_prior(*in_half_distances, known.logits, constellation)
+            )
+        return ReadoutInputs.of(constellation, found, k, (lmmse, ahead, layers), known)
 
     def gaussians(self, shared: Problem, *, always: bool = False) -> tuple[Linear, Linear, Linear]:
         """Return LMMSE, the look-ahead and the layers' estimate, with each vector on its own.
 
         For few users all three are LMMSE, unless the layers are `always` to run.
         """
-        problem, constellation = shared.apart(), self.constellation
+        problem, constellation = shared.one_channel_per_vector(), self.constellation
         lmmse = Linear.of(problem)
         if shared.b.shape[-1] <= FEW_USERS * shared.axes and not always:
             return lmmse, lmmse, lmmse
-        start = Start.of(Metric.loaded(shared, constellation, shared.uniform_load), constellation)
-        traits, table = start.traits(shared, constellation), with_unit_shares(self.table(shared.b))
-        load = learned_load(shared, constellation, traits, self.loads(shared.b))
-        metric, state = Metric.loaded(shared, constellation, load), State(start.r, start.v)
+        start = Start.of(
+            Preconditioner.loaded(shared, constellation, shared.uniform_loading), constellation
+        )
+        user_features = start.user_features(shared, constellation)
+        table = with_unit_shares(self.table(shared.b))
+        loading = learned_loading(shared, constellation, user_features, self.loads(shared.b))
+        preconditioner = Preconditioner.loaded(shared, constellation, loading)
+        state = State(start.r, start.v)
         r = v = torch.zeros_like(start.r)
         for values in table:
-            state = layer(state, values, metric, constellation, None)
+            state = layer(state, values, preconditioner, constellation, None)
             r, v = r + values[-1] * state.x, v + values[-1] * state.v
         guide = self.guide(shared.b)
-        chosen = look_ahead.look_ahead(Start(r, v), start, traits, state, guide, constellation)
+        chosen = look_ahead.look_ahead(
+            Start(r, v), start, user_features, state, guide, constellation
+        )
         r, v, precision, natural_mean = (x.flatten(0, 1)[:, None] for x in (r, v, *chosen))
-        own, none = problem.noise / (v * constellation.margin**2), torch.zeros_like(r)
-        layers = replace(lmmse, load=none, pull=none, mean=r * constellation.margin, precision=own)
+        own, none = problem.noise / (v * constellation.half_distance**2), torch.zeros_like(r)
+        layers = replace(
+            lmmse,
+            loading=none,
+            natural_mean=none,
+            mean=r * constellation.half_distance,
+            precision=own,
+        )
         return lmmse, self._solved(problem, precision, natural_mean), layers
 
     def untrained(self, layers: int) -> "ApsmGuided":
@@ -147,7 +162,7 @@ class ApsmGuided(Unfolded):
         loss, ahead = searched(Batch(y, h, noise_var, s), self)
         paths = k_best(ahead, self.constellation, self._paths(h.shape[2])).paths
         sent = self.constellation.to_real(s).flatten(0, 1)[:, None, None]
-        kept = ((paths - sent).abs() < self.constellation.margin).all(-1).any(-1)
+        kept = ((paths - sent).abs() < self.constellation.half_distance).all(-1).any(-1)
         return {"true_paths_lost": 1 - float(kept.float().mean()), "survival_loss": float(loss)}
 
     def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel:
@@ -156,9 +171,9 @@ class ApsmGuided(Unfolded):
         return Kernel("guided", self.constellation, settings, table, weights)
 
     def _solved(self, problem: Problem, precision: Tensor, natural_mean: Tensor) -> Linear:
-        margin = self.constellation.margin
-        load = problem.resolvable(precision * problem.noise / margin**2)
-        return Linear.of(problem, (load, natural_mean * problem.noise / margin))
+        half_distance = self.constellation.half_distance
+        loading = problem.clamp_to_rounding(precision * problem.noise / half_distance**2)
+        return Linear.of(problem, (loading, natural_mean * problem.noise / half_distance))
 
     def _paths(self, users: int) -> int:
         return self.paths_of_few if 2 < users <= FEW_USERS else self.paths

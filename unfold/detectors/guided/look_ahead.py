@@ -1,13 +1,13 @@
-"""The Gaussian that stands in for the undecided entries, in the units of `soft/metric.py`."""
+"""The Gaussian that stands in for the undecided entries, in the units of the soft layers."""
 
 import torch
 from torch import Tensor
 
 from unfold.constellation import Constellation
 from unfold.detectors.apsm.soft.layer import State, gaussian_logits
-from unfold.detectors.apsm.soft.metric import TRAITS, Start, energy, odd_levels
+from unfold.detectors.apsm.soft.preconditioner import USER_FEATURES, Start, energy, odd_levels
 
-FEATURES, HIDDEN, OUTPUTS = TRAITS + 7, 16, 4
+FEATURES, HIDDEN, OUTPUTS = USER_FEATURES + 7, 16, 4
 WEIGHTS = HIDDEN * (FEATURES + 1 + OUTPUTS) + OUTPUTS
 """For each hidden unit its weights, its bias and its output weights; then the output biases."""
 LEAST_VARIANCE = 0.15  # of w and e; without it, γ grows with the SNR and makes an error floor
@@ -17,7 +17,7 @@ LEAST_PRIOR_VARIANCE = 1e-3
 def look_ahead(
     average: Start,
     start: Start,
-    traits: Tensor,
+    user_features: Tensor,
     last: State,
     network: Tensor,
     constellation: Constellation,
@@ -32,7 +32,7 @@ def look_ahead(
     """
     r, mean_energy = average.r, energy(constellation, average.r)
     units = network[:-OUTPUTS].view(HIDDEN, -1)
-    features = _features(average, start, traits, last, constellation)
+    features = _features(average, start, user_features, last, constellation)
     hidden = ((2 * features - 1) @ units[:, :FEATURES].T + units[:, FEATURES]).relu()
     t, k, c, d = (hidden @ units[:, FEATURES + 1 :] + network[-OUTPUTS:]).clamp(-6, 6).unbind(-1)
     w, share = average.v * t.exp() + LEAST_VARIANCE, k.sigmoid()
@@ -55,14 +55,14 @@ def with_prior(
 
 
 def _moments(logits: Tensor, constellation: Constellation) -> tuple[Tensor, Tensor]:
-    levels, barred = odd_levels(constellation, logits), constellation.barred(logits)
-    p = (logits if barred is None else logits + barred).softmax(-1)
+    levels, invalid_levels = odd_levels(constellation, logits), constellation.invalid_levels(logits)
+    p = (logits if invalid_levels is None else logits + invalid_levels).softmax(-1)
     mean = p @ levels
     return mean, p @ levels.square() - mean.square()
 
 
 def _features(
-    average: Start, start: Start, traits: Tensor, last: State, constellation: Constellation
+    average: Start, start: Start, user_features: Tensor, last: State, constellation: Constellation
 ) -> Tensor:
     """Return the network's inputs, from 0 to 1: the channel's, the vector's, and the entry's."""
     assert last.e is not None
@@ -74,7 +74,7 @@ def _features(
     ratios = (last.theta, 4 * last.e.mean(-1, keepdim=True), v, v / energy(constellation, r), moved)
     own = [*(x / (1 + x) for x in (*ratios, off_level)), (outside / 4 + 0.5).clamp(0, 1)]
     stacked = torch.stack(torch.broadcast_tensors(*own), -1)
-    return torch.cat([traits.expand(-1, r.shape[1], -1, -1), stacked], -1)
+    return torch.cat([user_features.expand(-1, r.shape[1], -1, -1), stacked], -1)
 
 
 def starting_network() -> Tensor:

@@ -47,9 +47,9 @@ def partial_costs(ahead: Linear, order: Tensor, paths: Tensor) -> Tensor:
     assert ahead.inverse is not None
     covariance = ahead.inverse.take_along_dim(order, 2).take_along_dim(order.mT, 1)
     root = torch.linalg.cholesky_ex(covariance).L
-    s, mean, load, pull = (
-        x.take_along_dim(order, 2) for x in (paths, ahead.mean, ahead.load, ahead.pull)
+    s, mean, loading, natural_mean = (
+        x.take_along_dim(order, 2) for x in (paths, ahead.mean, ahead.loading, ahead.natural_mean)
     )
     errors = torch.linalg.solve_triangular(root, (s - mean).mT, upper=False).mT
-    costs: Tensor = errors.square() + s * (2 * pull - load * s)
+    costs: Tensor = errors.square() + s * (2 * natural_mean - loading * s)
     return costs.cumsum(-1) / (2 * ahead.problem.noise)

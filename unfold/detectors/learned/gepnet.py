@@ -70,11 +70,11 @@ class GepNet(Unfolded, ProblemDetector):
         numbers = 4 + taped * self.layers * ROUNDS * (WIDE + NARROW + 2 * STATE)
         size = numbers * shared.b.numel() * shared.b.shape[-1] * shared.b.element_size()
         check_memory("GEPNet's messages", size, "Use a smaller batch, or fewer users or layers.")
-        problem, levels = shared.apart(), self.constellation.levels(shared.b)
-        load, pull = (FIRST * each for each in gaussian_prior(problem))
+        problem, levels = shared.one_channel_per_vector(), self.constellation.levels(shared.b)
+        loading, natural_mean = (FIRST * each for each in gaussian_prior(problem))
         state, memory = self.graph.start(problem), None
         for damping, sharpness in self.table(problem.b):
-            linear = Linear.of(problem, (problem.resolvable(load), pull))
+            linear = Linear.of(problem, (problem.clamp_to_rounding(loading), natural_mean))
             change, state, memory = self.graph(linear, state, memory)
             gain = sharpness * change[..., -1:].clamp(-4, 4).exp()
             logits = gain * _below_top(linear.logits(self.constellation)) + change[..., :-1]
@@ -83,7 +83,7 @@ class GepNet(Unfolded, ProblemDetector):
             x = levels[logits.argmax(-1)] + (mean - mean.detach())
             tailed = -TAIL * (_below_top(logits) / -TAIL).log1p()
             yield x.view_as(shared.b), tailed.view(*shared.b.shape, -1)
-            load, pull = moved_factors(linear, p, levels, 1 - damping, 1e-9)
+            loading, natural_mean = moved_factors(linear, p, levels, 1 - damping, 1e-9)
 
 
 class Graph(nn.Module):
@@ -111,7 +111,7 @@ class Graph(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the readout, the new states, and the GRU's memory."""
         problem, precision = linear.problem, linear.precision.clamp_min(1e-6)
-        mean = (linear.evidence / precision).clamp(-3, 3)
+        mean = (linear.likelihood_slope / precision).clamp(-3, 3)
         cavity = self._stacked(2 * mean, _log(problem.noise / precision))
         size = max(1, PAIRS // state.shape[1] ** 2)
         edges, noise = (-4 * problem.gram).to(state), _log(problem.noise).to(state)

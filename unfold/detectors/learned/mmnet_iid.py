@@ -31,7 +31,9 @@ class MmnetIid(Unfolded, GaussianDetector):
             error = (residual - problem.antennas * problem.noise_var).clamp_min(0) / size
             leak = 1 - 2 * theta1 + theta1**2 * spread
             r = x - theta1 * q
-            t = theta2 * (leak * error + theta1**2 * problem.resolvable(problem.noise_var / 2))
+            t = theta2 * (
+                leak * error + theta1**2 * problem.clamp_to_rounding(problem.noise_var / 2)
+            )
             yield r, t
             x, _ = self.constellation.posterior(r, t)
 

@@ -41,14 +41,16 @@ class Parts:
     start: Start
     cost: Problem
     metric: str
-    surprise: Callable[[Candidates], Tensor]
+    statistic: Callable[[Candidates], Tensor]
 
 
 class Searching(Unfolded, ProblemDetector):
     """APSM-plus layers, `layers` of them in a cycle, whose sliced iterates are polished and kept.
 
-    The output is the best candidate, a constellation point. τ is in margins, so one schedule serves
-    any modulation. `effort` multiplies the layers that a candidate is given to be beaten, and
+    The output is the best candidate, a constellation point. τ is in half minimum distances, so one
+    schedule serves any modulation.
+
+    `effort` multiplies the layers that a candidate is given to be beaten, and
     `max_layers` bounds them. For LLRs, at least `soft_layers` · `effort` layers fill the list.
     A subclass writes `parts`, and lists in `scalar_domains` its single learned numbers.
     `kernel_name` picks the shipped calibration that its LLRs start with.
@@ -214,7 +216,7 @@ class Searching(Unfolded, ProblemDetector):
         return Values(self.table(like).clamp_max(LARGEST), None, scalars)
 
     def _table(self, like: Tensor) -> Tensor:
-        units = [self.constellation.margin if name == "tau" else 1 for name in COLUMNS]
+        units = [self.constellation.half_distance if name == "tau" else 1 for name in COLUMNS]
         return self._values(like).table * like.new_tensor(units)
 
     def _layer(self, parts: Parts, signal_clip: float = 0) -> Layer:
@@ -225,7 +227,7 @@ class Searching(Unfolded, ProblemDetector):
         parts = parts or self.parts(found.problem, self._scalars(found.best))
         fields = self.kernel_settings(for_llrs=found.listing)
         thresholds = fields["gate"], fields["offset"], fields["slope"]
-        stop = Stop(parts.surprise, *thresholds, int(fields["least_depth"]), self.max_layers)
+        stop = Stop(parts.statistic, *thresholds, int(fields["least_depth"]), self.max_layers)
         return walk(parts.start, self._layer(parts), self._table(found.best), found, stop)
 
     @torch.no_grad()
@@ -233,7 +235,7 @@ class Searching(Unfolded, ProblemDetector):
         found = Candidates(problem, self.constellation, listing=False)
         parts = self.parts(problem, self._scalars(problem.b))
         layers = sum(self._walk(found, parts), torch.zeros_like(parts.start.restarts))
-        return problem.spoilt(found.best), torch.cat([layers, parts.start.restarts], -1)
+        return problem.propagate_nan(found.best), torch.cat([layers, parts.start.restarts], -1)
 
 
 def _native_trace(kernel: Kernel, most: int, *inputs: Tensor) -> Iterator[Tensor]:
@@ -246,10 +248,8 @@ def _native_trace(kernel: Kernel, most: int, *inputs: Tensor) -> Iterator[Tensor
         check_memory(
             "The iterates", most * math.prod(shape) * y.element_size(), "Lower max_layers."
         )
-        trace, counts = (
-            y.new_empty(max(most, 1), *shape),
-            torch.empty(*shape[:2], 2, dtype=torch.int32),
-        )
+        trace = y.new_empty(max(most, 1), *shape)
+        counts = torch.empty(*shape[:2], 2, dtype=torch.int32)
         x, layers = kernel.run(*part, trace=trace, counts=counts), counts[..., :1]
         parts.append((trace[: max(int(layers.max()), 1)].clone(), layers, x))
     for n in range(max(len(trace) for trace, _, _ in parts)):

@@ -26,7 +26,9 @@ class Branches(Start):
         self.linear, self.constellation, self.rounds = linear, constellation, rounds
         self.steps, self.noise = list(sorted_steps(linear)), linear.problem.noise.detach()
         weights = torch.cat([step.weight for step in self.steps], -1)
-        terms = self.noise * (tail * weights * 2 * constellation.margin**2 / self.noise).log1p()
+        terms = (
+            self.noise * (tail * weights * 2 * constellation.half_distance**2 / self.noise).log1p()
+        )
         self.tails = terms.sum(-1, keepdim=True) - terms.cumsum(-1)
         self.nodes = torch.zeros_like(linear.mean, dtype=torch.bool)[:, :, None]
         paths, _, self.metrics, far = self._descend(self.nodes)
@@ -66,8 +68,9 @@ class Branches(Start):
     @torch.no_grad()
     def _descend(self, nodes: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the paths, their costs, and the metrics of the second and third levels."""
-        constellation, prior_mean = self.constellation, self.linear.pull / self.linear.load
-        spacing = 2 * constellation.margin
+        constellation = self.constellation
+        prior_mean = self.linear.natural_mean / self.linear.loading
+        spacing = 2 * constellation.half_distance
         x = self.linear.mean[:, :, None].expand(nodes.shape)
         metric = cost = torch.zeros_like(x[..., 0])
         second, third = [], []
@@ -86,6 +89,6 @@ class Branches(Start):
             far = before + step.weight * (error.abs() + spacing).square()
             third.append(far.masked_fill(edge < spacing / 2, torch.inf))  # two levels have no third
             added, away = step.weight * error.square(), level - prior_mean.gather(-1, step.index)
-            metric, cost = metric + added, cost + added - step.load * away.square()
+            metric, cost = metric + added, cost + added - step.loading * away.square()
             x = x + step.gain[:, None] * error[..., None]
         return constellation.nearest(x), cost, torch.stack(second, -1), torch.stack(third, -1)

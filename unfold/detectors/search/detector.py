@@ -16,7 +16,7 @@ from unfold.llr.candidates import Candidates
 from unfold.native.call import Kernel
 from unfold.system.linear import Linear
 from unfold.system.problem import Problem
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 
 class ApsmSearch(Searching):
@@ -80,12 +80,13 @@ class ApsmSearch(Searching):
     def parts(self, problem: Problem, scalars: Mapping[str, Tensor]) -> Parts:
         linear = Linear.of(problem)
         start = Branches(linear, self.constellation, scalars["tail"].detach(), self.restarts)
-        shift = scalars["load"] * 2 * problem.noise / self.constellation.margin**2
+        shift = scalars["load"] * 2 * problem.noise / self.constellation.half_distance**2
 
-        def surprise(found: Candidates) -> Tensor:
-            return (linear.excess(found.best) - start.untried()) / max(1, found.best.shape[-1] / 32)
+        def statistic(found: Candidates) -> Tensor:
+            gap = linear.excess_residual(found.best) - start.untried()
+            return gap / max(1, found.best.shape[-1] / 32)
 
-        return Parts(start, _whitened(linear, shift), "identity", surprise)
+        return Parts(start, _whitened(linear, shift), "identity", statistic)
 
 
 def _check_noise(y: Tensor, h: Tensor, noise_var: Tensor, x: Tensor) -> None:
@@ -93,7 +94,7 @@ def _check_noise(y: Tensor, h: Tensor, noise_var: Tensor, x: Tensor) -> None:
 
     The stop then takes poor candidates for good ones. Short calls are not worth the time.
     """
-    if y.shape[0] * y.shape[1] < 64 or h.shape[1] < 2 * h.shape[2] or not readable(y):
+    if y.shape[0] * y.shape[1] < 64 or h.shape[1] < 2 * h.shape[2] or not is_eager_cpu(y):
         return
     at = slice(None, None, -(-len(y) // 8))
     with torch.no_grad():

@@ -36,9 +36,9 @@ class ApsmStop(Searching):
     def parts(self, problem: Problem, scalars: Mapping[str, Tensor]) -> Parts:
         noise_var, antennas = 2 * problem.noise, problem.antennas
 
-        def surprise(found: Candidates) -> Tensor:
+        def statistic(found: Candidates) -> Tensor:
             deviation: Tensor = (found.least / noise_var - antennas) / antennas**0.5
             return deviation
 
         start = Start(torch.zeros_like(problem.b))
-        return Parts(start, replace(problem, noise_var=noise_var), "diagonal", surprise)
+        return Parts(start, replace(problem, noise_var=noise_var), "diagonal", statistic)

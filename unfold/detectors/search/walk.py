@@ -24,20 +24,20 @@ class Start:
         """Offer more candidates to the vectors that are still active."""
 
     def origin(self, search: Candidates) -> Tensor:
-        """Return x₀."""
+        """Return x₀, the iterate from which the layers start."""
         return self.first
 
 
 @dataclass(frozen=True)
 class Stop:
-    """A vector stops at the first layer n with surprise ≤ `offset` + `slope` · ln(1 + n).
+    """A vector stops at the first layer n with statistic ≤ `offset` + `slope` · ln(1 + n).
 
-    `surprise` is the statistic that is tested: it grows with the chance that a better candidate
+    The stop `statistic` grows with the chance that a better candidate
     exists. The rising threshold gives an unlikely candidate more layers, and gives up on hopeless
     vectors. `gate` is the threshold for the first candidate.
     """
 
-    surprise: Callable[[Candidates], Tensor]
+    statistic: Callable[[Candidates], Tensor]
     gate: float
     offset: float
     slope: float
@@ -46,7 +46,7 @@ class Stop:
 
     def due(self, found: Candidates) -> Tensor:
         """Return the layer at which each vector stops, unless it finds a better candidate."""
-        power = (self.surprise(found).detach() - self.offset) / self.slope
+        power = (self.statistic(found).detach() - self.offset) / self.slope
         return (power.clamp(-1, 30).exp() - 1).clamp(self.least, self.most)
 
 
@@ -64,7 +64,7 @@ def walk(
     """Examine each sliced iterate, and restart before each cycle. Yield who ran each layer."""
     nearest = search.constellation.nearest
     search.examine(nearest(start.first))
-    active = (stop.surprise(search) > stop.gate) | (stop.least > 0)
+    active = (stop.statistic(search) > stop.gate) | (stop.least > 0)
     start.restart(search, active)
     active = active & (stop.due(search) > 0)
     steps = iterates(start.origin(search), layer, table)

@@ -2,7 +2,7 @@
 // is prepared for it. Lanes and strips that run past the end repeat the last vector.
 #pragma once
 #include "elements/problem.h"
-#include "runtime/watch.h"
+#include "runtime/call_flags.h"
 #include "simd/gather.h"
 
 namespace {
@@ -51,10 +51,10 @@ template <class T> struct ArrayFeed {
   }
 
   // Notes the channels that need a second pass, and returns whether to detect.
-  bool accept(Whole<T> strained, Whole<T> idle) {
-    if (any_of(idle)) mark_idle(job.watch);
-    for (Index lane = 0; any_of(strained) && lane < W; lane++)
-      if (strained[lane]) mark_strained(job.watch, channel[lane]);
+  bool accept(Whole<T> ill_conditioned, Whole<T> idle) {
+    if (any_of(idle)) mark_idle(job.flags);
+    for (Index lane = 0; any_of(ill_conditioned) && lane < W; lane++)
+      if (ill_conditioned[lane]) mark_ill_conditioned(job.flags, channel[lane]);
     return true;
   }
 
@@ -74,7 +74,7 @@ template <class T> struct ArrayFeed {
     each(job.users, [&](Index k) ALWAYS_INLINE {
       const Modulation<T> &own = problem.modulations[k];
       const P x = {problem.x[k][RE], job.axes == 2 ? problem.x[k][IM] : V{}};
-      if (job.x) put(x * (problem.margin * own.gain), 2, job.x, 2 * job.users, 2 * k);
+      if (job.x) put(x * (problem.half_distance * own.gain), 2, job.x, 2 * job.users, 2 * k);
       if (job.sinr) put({sinr[k], V{}}, 1, job.sinr, job.users, k);
       for (Index bit = 0; job.llr && 2 * bit < bits; bit++) {
         const P llr = bit < own.bits ? problem.llr[k * MOST_BITS + bit] : P{};

@@ -17,7 +17,7 @@ template <class T> struct ElementFactor {
     V gain[TREE_ENTRIES];       // how its error moves the estimate of each entry
     V by_level[TREE_ENTRIES];   // how the level of each earlier step moves its own estimate
     V variance, weight;         // of its error, and one over that
-    V load, levels;
+    V loading, levels;
   };
 
   const ElementProblem<T> &problem;
@@ -74,9 +74,9 @@ template <class T> struct ElementFactor {
     // Note what the search needs to know of it.
     const V variance = pick(step, users, [&](Index k, Index axis) { return left[2 * k + axis]; });
     const V diagonal = pick(step, users, [&](Index k, Index) { return problem.diagonal(k); });
-    step.load = pick(step, users, [&](Index k, Index) { return linear.load[k]; });
+    step.loading = pick(step, users, [&](Index k, Index) { return linear.loading[k]; });
     step.levels = pick(step, users, [&](Index k, Index) { return splat(T(problem.modulations[k].levels)); });
-    step.weight = at_most(1 / at_least(variance, splat(Real<T>::tiny)), diagonal + step.load);
+    step.weight = at_most(1 / at_least(variance, splat(Real<T>::tiny)), diagonal + step.loading);
     step.variance = 1 / step.weight;
   }
 

@@ -12,9 +12,9 @@ template <class T> struct ElementReadout {
   using Tree = ElementTree<T>;
   using OfBit = typename Net::template OfBit<P>;
 
-  // A look-ahead other than LMMSE: each entry has the log-likelihood (evidence a - precision a^2 / 2) / nu.
+  // A look-ahead other than LMMSE. A level a has the log-likelihood (slope a - precision a^2 / 2) / nu.
   struct LookAhead {
-    P evidence[FEW_USERS], precision[FEW_USERS];
+    P likelihood_slope[FEW_USERS], precision[FEW_USERS];
   };
 
   ElementProblem<T> &problem;
@@ -149,11 +149,11 @@ template <class T> struct ElementReadout {
       sums.log_pivots += logarithm(at_least(tree.factor.steps[t].weight, splat(Real<T>::tiny)));
     });
 
-    // And over the users.
+    // Add up the same over the users.
     Index bits = 0;
     each(users, [&](Index k) ALWAYS_INLINE {
-      const P slope = q[k] + (s[k] * linear.load[k] - linear.pull[k]) * problem.over_nu;
-      sums.excess += problem.over_axes((s[k] - linear.mean[k]) * slope) * T(0.5);
+      const P slope = q[k] + (s[k] * linear.loading[k] - linear.natural_mean[k]) * problem.over_nu;
+      sums.excess_residual += problem.over_axes((s[k] - linear.mean[k]) * slope) * T(0.5);
       sums.snrs += Net::snr(linear.precision[k], problem.over_nu) * T(problem.job.axes);
       bits += problem.job.axes * problem.modulations[k].bits;
       for (Index bit = 0; problem.job.prior && bit < problem.modulations[k].bits; bit++)
@@ -241,12 +241,13 @@ template <class T> struct ElementReadout {
   }
 
   INLINE void read_out(Index k, const LookAhead *ahead, const V *of_vector) {
-    // Ask the Gaussians.
+    // Work out the LLRs of the Gaussian estimates.
     P plain[MOST_BITS];
     P refined[MOST_BITS];
     linear.demap(k, plain);
     if (ahead)
-      problem.demap(k, ahead->evidence[k] * problem.over_nu, ahead->precision[k] * problem.over_nu, refined);
+      problem.demap(k, ahead->likelihood_slope[k] * problem.over_nu, ahead->precision[k] * problem.over_nu,
+                    refined);
 
     // Add what the channel does to each entry. With LMMSE's look-ahead, that is the same for both axes.
     V of_entry[2][LIST_HIDDEN];

@@ -52,12 +52,12 @@ INLINE void hermitian_product(const P *m, Size size, const P *x, Take take) {
 
 constexpr Index MOST_ROWS = 16;
 
-// Writes (G + diag(load))^-1 by the sweep operator (Goodnight, 1979), which needs only the lower triangle.
-template <class P, class V, class Size> INLINE void sweep(const P *gram, const V *load, Size size, P *a) {
+// Writes (G + diag(loading))^-1 by the sweep operator (Goodnight, 1979), which needs only the lower triangle.
+template <class P, class V, class Size> INLINE void sweep(const P *gram, const V *loading, Size size, P *a) {
   // Start from minus the matrix, so that the sweeps leave its inverse.
   each(size, [&](auto i) ALWAYS_INLINE {
     each(i, [&](Index j) ALWAYS_INLINE { a[i * size + j] = -gram[i * size + j]; });
-    a[i * size + i] = {-gram[i * size + i][RE] - load[i], V{}};
+    a[i * size + i] = {-gram[i * size + i][RE] - loading[i], V{}};
   });
 
   each(size, [&](Index k) ALWAYS_INLINE {
@@ -88,8 +88,8 @@ template <class P, class V, class Size> INLINE void sweep(const P *gram, const V
 }
 
 template <class T>
-NOT_INLINE void loaded_inverse(const Pair<T> *gram, const Lanes<T> *load, Index size, Pair<T> *out) {
-  with_users<T>(size, [&](auto known) ALWAYS_INLINE { sweep(gram, load, known, out); });
+NOT_INLINE void loaded_inverse(const Pair<T> *gram, const Lanes<T> *loading, Index size, Pair<T> *out) {
+  with_users<T>(size, [&](auto known) ALWAYS_INLINE { sweep(gram, loading, known, out); });
 }
 
 }  // namespace

@@ -1,6 +1,6 @@
 // The layout for few users: each lane has a resource element of its own, so the code reads as the scalar
 // formula. This file goes from y and H to G and b, as system/problem.py does. The unit of the symbols is the
-// margin, so each user's levels are the odd integers up to its own outermost.
+// half distance, so each user's levels are the odd integers up to its own outermost.
 #pragma once
 #include "elements/matrix.h"
 #include "runtime/memory.h"
@@ -21,8 +21,8 @@ template <class T> struct ElementProblem {
 
   const Job &job;
   const Index users, dimension;
-  const T margin;
-  const T least_load;  // what the rounding of G leaves visible
+  const T half_distance;
+  const T least_loading;  // what the rounding of G leaves visible
   Modulation<T> *modulations;
 
   // The inputs, which a feed loads.
@@ -31,12 +31,12 @@ template <class T> struct ElementProblem {
   P *prior;  // [users, MOST_BITS]
 
   // The outputs, which it stores.
-  P *llr, *x;  // like the prior; and [users], in margins
+  P *llr, *x;  // like the prior; and [users], in half distances
 
   P *gram, *b;
   V scale = {};     // gives G a mean diagonal of one
   V noise = {};     // the variance of a real sample, after that
-  V nu = {};        // and in margins
+  V nu = {};        // and in half distances
   V over_nu = {};   // one over that
   V invalid = {};   // zero, or NaN if an input is not finite
   P *prior_logits;  // [users, MOST_LEVELS]
@@ -45,8 +45,8 @@ template <class T> struct ElementProblem {
       : job(job),
         users(job.users),
         dimension(job.axes * job.users),
-        margin(job.margin),
-        least_load(2 * dimension * Real<T>::eps),
+        half_distance(job.margin),
+        least_loading(2 * dimension * Real<T>::eps),
         modulations(arena.take<Modulation<T>>(users)),
         h(arena.reserve<P>(job.antennas * users)),
         y(arena.reserve<P>(job.antennas)),
@@ -72,8 +72,8 @@ template <class T> struct ElementProblem {
   NOT_INLINE void reduce_channel() {
     with_users<T>(users, [&](auto known) ALWAYS_INLINE { form_gram(known); });
     noise =
-        clip(noise_var * scale * (T(job.axes) / 2), splat(least_load), splat(T(1e12))) * (T(1) / job.axes);
-    nu = noise * (1 / (margin * margin));
+        clip(noise_var * scale * (T(job.axes) / 2), splat(least_loading), splat(T(1e12))) * (T(1) / job.axes);
+    nu = noise * (1 / (half_distance * half_distance));
     over_nu = 1 / nu;
   }
 
@@ -82,7 +82,7 @@ template <class T> struct ElementProblem {
     V sum = noise;
     with_users<T>(users, [&](auto known) ALWAYS_INLINE {
       adjoint_product<P>({h, known}, job.antennas, known, {y, 1}, [&](Index k, P matched) ALWAYS_INLINE {
-        const V unit = scale * (modulations[k].gain / margin);
+        const V unit = scale * (modulations[k].gain / half_distance);
         b[k] = {matched[RE] * unit, job.axes == 2 ? matched[IM] * unit : V{}};
         sum += b[k][RE] + diagonal(k);
       });

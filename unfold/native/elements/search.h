@@ -64,18 +64,18 @@ template <class T> struct ElementSearch {
   // differ, so the system is solved in its real form.
   NOT_INLINE LookAhead look_ahead_with_prior() {
     const Index size = 2 * job.users;
-    V load[TREE_ENTRIES];
-    V pull[TREE_ENTRIES];
-    P pulled[TREE_ENTRIES];
+    V loading[TREE_ENTRIES];
+    V natural_mean[TREE_ENTRIES];
+    P right_side[TREE_ENTRIES];
     for (Index i = 0; i < size; i++) {
       const Index k = i / 2;
       const Moments<P> known = problem.prior_of(k);
       const V sharpness = 1 / at_least(known.variance[i % 2], splat(T(LEAST_PRIOR_VARIANCE)));
-      const V before = linear.load[k] * problem.over_nu;
+      const V before = linear.loading[k] * problem.over_nu;
       const V after = at_least(before + sharpness - 1 / problem.modulations[k].energy, before / 2);
-      load[i] = at_least(after * problem.nu, splat(problem.least_load));
-      pull[i] = known.mean[i % 2] * sharpness * problem.nu;
-      pulled[i] = {problem.b[k][i % 2] + pull[i], V{}};
+      loading[i] = at_least(after * problem.nu, splat(problem.least_loading));
+      natural_mean[i] = known.mean[i % 2] * sharpness * problem.nu;
+      right_side[i] = {problem.b[k][i % 2] + natural_mean[i], V{}};
       for (Index j = 0; j < size; j++) {
         const P entry = problem.gram[k * job.users + j / 2];
         real_gram[i * size + j] = {i % 2 == j % 2 ? entry[RE] : i % 2 ? entry[IM] : -entry[IM], V{}};
@@ -83,11 +83,11 @@ template <class T> struct ElementSearch {
     }
 
     LookAhead ahead;
-    loaded_inverse<T>(real_gram, load, size, real_inverse);
-    hermitian_product(real_inverse, size, pulled, [&](Index i, P mean) ALWAYS_INLINE {
-      const V precision = at_least(1 / real_inverse[i * size + i][RE] - load[i], V{});
+    loaded_inverse<T>(real_gram, loading, size, real_inverse);
+    hermitian_product(real_inverse, size, right_side, [&](Index i, P mean) ALWAYS_INLINE {
+      const V precision = at_least(1 / real_inverse[i * size + i][RE] - loading[i], V{});
       ahead.precision[i / 2][i % 2] = precision;
-      ahead.evidence[i / 2][i % 2] = mean[RE] * (precision + load[i]) - pull[i];
+      ahead.likelihood_slope[i / 2][i % 2] = mean[RE] * (precision + loading[i]) - natural_mean[i];
     });
     return ahead;
   }

@@ -1,7 +1,7 @@
 // The layers of the soft APSM, as in detectors/apsm/soft/layer.py, which has their equations.
 #pragma once
 #include "elements/layout.h"
-#include "elements/soft_metric.h"
+#include "elements/soft_preconditioner.h"
 #include "kernels/apsm/soft/posterior.h"
 
 namespace {
@@ -9,7 +9,7 @@ namespace {
 template <class T> struct ElementLayers {
   using V = Lanes<T>;
   using P = Pair<T>;
-  using Metric = ElementMetric<T>;
+  using Preconditioner = ElementPreconditioner<T>;
 
   struct User {
     P start, start_precision;  // the linear estimate, and one over its error variance
@@ -33,17 +33,17 @@ template <class T> struct ElementLayers {
         paired(arena.take<P>(problem.users)) {}
 
   // Writes the state before the first layer: a whole step of LMMSE from the mean of the prior.
-  NOT_INLINE void begin(const Metric &lmmse, const ElementTraits<T> &traits) {
+  NOT_INLINE void begin(const Preconditioner &lmmse, const ElementUserFeatures<T> &user_features) {
     lmmse.find_origin(origin);
     for (Index k = 0; problem.job.prior && k < problem.users; k++) {
       const Moments<P> known = problem.prior_of(k);
       z[k] = known.mean;
-      paired[k] = Metric::paired_up(known.variance);
+      paired[k] = Preconditioner::paired_up(known.variance);
     }
     each(problem.users, [&](Index k) ALWAYS_INLINE {
       User &user = users[k];
       user.start = origin[k];
-      user.start_precision = {traits.users[k].precision, traits.users[k].precision};
+      user.start_precision = {user_features.users[k].precision, user_features.users[k].precision};
       if (problem.job.prior) {
         const auto [mean, leaked] = lmmse.whole_step(k, problem.users, origin[k], z, paired);
         user.start = mean;
@@ -58,17 +58,19 @@ template <class T> struct ElementLayers {
   }
 
   // Runs a layer. The first has nothing to damp towards, and no Onsager term.
-  INLINE void run(const Metric &metric, const T *values, bool first) {
-    if (problem.job.prior) perturb<true>(metric, values, first);
-    else perturb<false>(metric, values, first);
+  INLINE void run(const Preconditioner &preconditioner, const T *values, bool first) {
+    if (problem.job.prior) perturb<true>(preconditioner, values, first);
+    else perturb<false>(preconditioner, values, first);
     if (sizeof(T) == 4 && problem.users == ELEMENT_USERS)
-      return step(Constant<ELEMENT_USERS>(), metric, values, first);
-    with_users<T>(problem.users, [&](auto known) ALWAYS_INLINE { step(known, metric, values, first); });
+      return step(Constant<ELEMENT_USERS>(), preconditioner, values, first);
+    with_users<T>(problem.users,
+                  [&](auto known) ALWAYS_INLINE { step(known, preconditioner, values, first); });
   }
 
  private:
   // Writes z = x + beta (m - x) and e, both damped.
-  template <bool PRIOR> INLINE void perturb(const Metric &metric, const T *values, bool first) {
+  template <bool PRIOR>
+  INLINE void perturb(const Preconditioner &preconditioner, const T *values, bool first) {
     const T sharpness = 1 / (4 * values[SOFT_TAU]);
     const T overshoot = values[SOFT_BETA] - 1;
     const T delta = first ? 0 : values[SOFT_DELTA];
@@ -86,15 +88,16 @@ template <class T> struct ElementLayers {
       });
 
       // Move past the mean, and damp.
-      const P perturbed = level.mean + (level.mean - user.x) * (overshoot * metric.rows[k].reach);
+      const P perturbed = level.mean + (level.mean - user.x) * (overshoot * preconditioner.rows[k].reach);
       user.memory = user.x - z[k];
       z[k] = perturbed + delta * (z[k] - perturbed);
       user.e = level.variance + epsilon * (user.e - level.variance);
-      paired[k] = Metric::paired_up(user.e);
+      paired[k] = Preconditioner::paired_up(user.e);
     });
   }
 
-  template <class Users> INLINE void step(Users count, const Metric &metric, const T *values, bool first) {
+  template <class Users>
+  INLINE void step(Users count, const Preconditioner &preconditioner, const T *values, bool first) {
     const T mu = values[SOFT_MU];
     const T rho = values[SOFT_RHO];
     const T omega = first ? 0 : values[SOFT_OMEGA];
@@ -104,10 +107,10 @@ template <class T> struct ElementLayers {
     // Find the subgradient p, the interference s that is left, and the cost Theta.
     P cost = {};
     each(count, [&](Index k) ALWAYS_INLINE {
-      const auto [p, s] = metric.whole_step(k, count, origin[k] - z[k], z, paired);
+      const auto [p, s] = preconditioner.whole_step(k, count, origin[k] - z[k], z, paired);
       users[k].p = p;
       users[k].s = s;
-      cost = cost + p * p * metric.rows[k].precision;
+      cost = cost + p * p * preconditioner.rows[k].precision;
     });
     theta = problem.over_axes(cost) * (T(1) / problem.dimension);
     const V length = mu - mu * rho / at_least(theta, splat(rho));
@@ -119,7 +122,7 @@ template <class T> struct ElementLayers {
       const P moved = z[k] + onsager * user.memory + user.p * length;
       const T bound = 2 * problem.modulations[k].levels + 2;
       user.x = at_most(at_least(moved, -bound), bound);
-      user.precision = 1 / (user.s + phi * metric.rows[k].noise);
+      user.precision = 1 / (user.s + phi * preconditioner.rows[k].noise);
       user.average = user.average + share * user.x;
     });
   }

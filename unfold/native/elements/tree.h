@@ -124,12 +124,12 @@ template <class T> struct ElementTree {
   // and a level that the entry lacks costs infinity.
   INLINE V price(const Step &step, Index digit, bool informed) const {
     const T level = 2 * digit + 1 - levels;
-    const V uniform = magnitude(level) < step.levels ? step.load * -(level * level) : splat(T(INFINITY));
+    const V uniform = magnitude(level) < step.levels ? step.loading * -(level * level) : splat(T(INFINITY));
     if (!informed) return uniform;
     return uniform + 2 * factor.pick(step, problem.users, [&](Index k, Index axis) {
       const Index own = problem.modulations[k].levels;
       const Index l = clip(digit - (levels - own) / 2, Index(0), own - 1);
-      return level * factor.linear.pull[k][axis] -
+      return level * factor.linear.natural_mean[k][axis] -
              problem.nu * problem.prior_logits[k * MOST_LEVELS + l][axis];
     });
   }
@@ -179,9 +179,9 @@ template <class T> struct ElementTree {
 
   // With no prior, finds the parabolas, and returns the cost of the best child.
   INLINE V find_parabolas(const Step &step, Ranking &ranking) {
-    const V curve = at_least(step.weight - step.load, Real<T>::eps * step.weight);
+    const V curve = at_least(step.weight - step.loading, Real<T>::eps * step.weight);
     const V unbias = step.weight / curve;
-    const V load = step.load;
+    const V loading = step.loading;
     const V lowest = (T(levels) - step.levels) * T(0.5);
     const V highest = T(levels - 1) - lowest;
     const T origin = T(levels - 1) / 2;
@@ -192,7 +192,7 @@ template <class T> struct ElementTree {
       using B = decltype(bundle);
       const B estimate = B::load(centre, p);
       const B level = estimate * unbias;
-      const B least = B::load(cost, p) - estimate * load * level;
+      const B least = B::load(cost, p) - estimate * loading * level;
 
       // The last bit keeps the point from lying exactly between two digits.
       const B point = (level * T(0.5) + origin).each([](V x, Index) ALWAYS_INLINE { return V(Key(x) | 1); });

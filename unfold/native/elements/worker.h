@@ -32,7 +32,7 @@ template <class T, class Detector, class Feed> struct ElementWorker {
     problem.reduce_channel();
     linear.assume_uniform();
     each(problem.users, [&](Index k) ALWAYS_INLINE {
-      sinr[k] = problem.diagonal(k) == 0 ? V{} : linear.precision[k] / linear.load[k];
+      sinr[k] = problem.diagonal(k) == 0 ? V{} : linear.precision[k] / linear.loading[k];
     });
     if (!feed.accept(may_be_ill_conditioned(), has_idle_users())) return;
 

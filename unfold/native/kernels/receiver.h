@@ -13,8 +13,8 @@ template <class T> struct Receiver {
   LlrStage<T> stage;
   Received<T> received[WIDTH<T>];
 
-  Receiver(const Job &job, Arena &arena, Load load = {})
-      : job(job), system(job, arena), linear(system, arena, load), stage(linear, arena) {
+  Receiver(const Job &job, Arena &arena, Load loading = {})
+      : job(job), system(job, arena), linear(system, arena, loading), stage(linear, arena) {
     for (Received<T> &each : received) each.place(job, arena);
   }
 
@@ -23,7 +23,7 @@ template <class T> struct Receiver {
   template <class Prepare, class Detect> INLINE void each_vector(Index task, Prepare prepare, Detect detect) {
     const auto [first, last] = system.vectors_of(task);
     const Index together = job.prior ? 1 : WIDTH<T>;
-    for (Index index = first; index < last && !interrupted(job.watch); index += together) {
+    for (Index index = first; index < last && !interrupted(job.flags); index += together) {
       const Index count = at_most(last - index, together);
       for (Index n = 0; n < count; n++) {
         system.receive(index + n, received[n]);

@@ -116,7 +116,7 @@ template <class T> struct Candidates {
     for (Index r = 0; r < regs; r++) {
       V own = {};
       for (Index l = 0; l < alphabet.levels; l++)
-        own = magnitude(alphabet.level(l) - s[r]) < alphabet.margin ? prior.logits[l * regs + r] : own;
+        own = magnitude(alphabet.level(l) - s[r]) < alphabet.half_distance ? prior.logits[l * regs + r] : own;
       scratch[r] = unit * own;
       sum += scratch[r];
     }
@@ -150,7 +150,7 @@ template <class T> struct Candidates {
     const V *column = reinterpret_cast<const V *>(system.channel.gram + i / 2 * system.stride);
     for (Index r = 0; r < system.regs; r++) {
       best[r] = lane_numbers<T>() == T(i - r * WIDTH<T>) ? splat(level) : s[r];
-      best_q[r] = q[r] + move * (i & 1 ? turned(column[r]) : column[r]);
+      best_q[r] = q[r] + move * (i & 1 ? times_i(column[r]) : column[r]);
     }
   }
 };

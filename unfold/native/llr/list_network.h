@@ -23,8 +23,8 @@ template <class T> struct ListNetwork {
 
   // How well the search went. The last five are sums over the entries.
   struct OfVector {
-    V excess;         // of the best path's cost over that of the linear estimate
-    V concentration;  // the sum of the squares of the paths' weights
+    V excess_residual;  // of the best path's cost over that of the linear estimate
+    V concentration;    // the sum of the squares of the paths' weights
     V last_gap;
     V dropped, dropped_flat;
     V log_pivots, snrs, informed;
@@ -47,7 +47,7 @@ template <class T> struct ListNetwork {
   ListNetwork(const T *weights, Arena &arena)
       : network{weights}, folded{fold(weights, arena.take<T>(LIST_HIDDEN * decltype(folded)::PITCH + 3))} {}
 
-  // nu is the variance of a real noise sample, in margins.
+  // nu is the variance of a real noise sample, in half distances.
   static INLINE V snr(V precision, V over_nu) { return ratio(precision * over_nu, 4); }
   static INLINE V informed(V prior) { return ratio(magnitude(prior), 4); }
 
@@ -60,7 +60,7 @@ template <class T> struct ListNetwork {
   // Writes what the vector as a whole gives each hidden unit.
   INLINE void describe_vector(const OfVector &sums, V nu, T dimension, T bits, T paths, V *hidden) const {
     const V inputs[] = {
-        ratio(at_least(sums.excess, V{}), dimension / 2),
+        ratio(at_least(sums.excess_residual, V{}), dimension / 2),
         ratio(sums.dropped, 1),
         ratio(sums.dropped_flat, 1),
         sums.concentration,

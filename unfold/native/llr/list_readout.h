@@ -8,9 +8,9 @@
 
 namespace {
 
-// What a Gaussian says of each entry s: the log-likelihood (evidence s - precision s^2 / 2) / noise.
+// What a Gaussian says of each entry s: the log-likelihood (slope s - precision s^2 / 2) / noise.
 template <class T> struct Likelihood {
-  const Lanes<T> *evidence, *precision;
+  const Lanes<T> *likelihood_slope, *precision;
 };
 
 template <class T> struct ListReadout {
@@ -24,11 +24,11 @@ template <class T> struct ListReadout {
   const bool has_prior;
   const Tree<T> &tree;
   const Net network;
-  V *q;                  // Gs - b of each path
-  V *charged;            // the prior's logit of each path's levels
-  V *unaided, *score;    // a number for each path: its logit without the prior, and with it
-  V *sharp, *flat;       // and its weight in each vote
-  V *evidence, *result;  // of LMMSE; and [bits] vectors
+  V *q;                          // Gs - b of each path
+  V *charged;                    // the prior's logit of each path's levels
+  V *unaided, *score;            // a number for each path: its logit without the prior, and with it
+  V *sharp, *flat;               // and its weight in each vote
+  V *likelihood_slope, *result;  // of LMMSE; and [bits] vectors
 
   ListReadout(const Linear<T> &linear, const Prior<T> &prior, bool has_prior, const Tree<T> &tree,
               const T *weights, Arena &arena)
@@ -44,13 +44,13 @@ template <class T> struct ListReadout {
         score(arena.take<V>(tree.width)),
         sharp(arena.take<V>(tree.width)),
         flat(arena.take<V>(tree.width)),
-        evidence(system.vector(arena)),
+        likelihood_slope(system.vector(arena)),
         result(system.vector(arena, system.alphabet.bits)) {}
 
   // Returns what LMMSE says of a vector.
   Likelihood<T> lmmse(const Received<T> &received) {
-    for (Index r = 0; r < system.regs; r++) evidence[r] = linear.evidence(received, r);
-    return {evidence, linear.precision};
+    for (Index r = 0; r < system.regs; r++) likelihood_slope[r] = linear.likelihood_slope(received, r);
+    return {likelihood_slope, linear.precision};
   }
 
   // Writes the LLRs, from the tree's paths and from LMMSE, the look-ahead and the layers.
@@ -68,7 +68,9 @@ template <class T> struct ListReadout {
 
  private:
   INLINE V where_live(Index r, V x) const { return system.live[r] > 0 ? x : V{}; }
-  INLINE V over_nu() const { return splat(system.alphabet.margin * system.alphabet.margin / system.noise); }
+  INLINE V over_nu() const {
+    return splat(system.alphabet.half_distance * system.alphabet.half_distance / system.noise);
+  }
 
   template <Index USERS> void score_paths(const Received<T> &received) {
     const Index regs = USERS ? registers<T>(USERS) : system.regs;
@@ -126,7 +128,7 @@ template <class T> struct ListReadout {
     sums.concentration = softmax(unaided, 1, sharp);
     if (has_prior) softmax(score, 1, sharp);
     softmax(score, Net::FLAT, flat);
-    sums.excess = splat(linear.metric(received, tree.paths, q));
+    sums.excess_residual = splat(linear.metric(received, tree.paths, q));
     sums.last_gap = splat(tree.last_gap);
 
     // Add up over the entries.
@@ -149,7 +151,8 @@ template <class T> struct ListReadout {
     const Index regs = system.regs;
     const T sharpness = 1 / system.noise;
     const V curve = system.diagonal[r] * (sharpness / 2);
-    const auto level = [&](Index l) ALWAYS_INLINE { return (2 * l + 1 - LEVELS) * system.alphabet.margin; };
+    const auto level = [&](Index l)
+                           ALWAYS_INLINE { return (2 * l + 1 - LEVELS) * system.alphabet.half_distance; };
 
     // As a path's entry moves to the level a, its logit becomes offset - slope a - curve a^2.
     V top[LEVELS];
@@ -173,14 +176,14 @@ template <class T> struct ListReadout {
     V sharp_mass[LEVELS];
     V flat_mass[LEVELS];
     unrolled<LEVELS>([&](auto l) ALWAYS_INLINE {
-      sharp_mass[l] = system.grid.barred[l * regs + r] < 0 ? V{} : splat(T(1e-25));
+      sharp_mass[l] = system.grid.invalid_levels[l * regs + r] < 0 ? V{} : splat(T(1e-25));
       flat_mass[l] = sharp_mass[l];
     });
 #pragma GCC unroll 1
     for (Index p = 0; p < tree.count; p++) {
       const V s = tree.paths[p * regs + r];
       unrolled<LEVELS>([&](auto l) ALWAYS_INLINE {
-        const V chosen = s == (2 * l + 1 - LEVELS) * system.alphabet.margin ? splat(T(1)) : V{};
+        const V chosen = s == (2 * l + 1 - LEVELS) * system.alphabet.half_distance ? splat(T(1)) : V{};
         sharp_mass[l] += chosen * entries<T>(sharp)[p];
         flat_mass[l] += chosen * entries<T>(flat)[p];
       });
@@ -201,11 +204,11 @@ template <class T> struct ListReadout {
 
   // For register r, writes each bit's extrinsic LLR under a Gaussian.
   template <Index LEVELS> NOT_INLINE void demap(Index r, Likelihood<T> gaussian, V *llrs) const {
-    const V slope = gaussian.evidence[r] / system.noise;
+    const V slope = gaussian.likelihood_slope[r] / system.noise;
     const V curve = gaussian.precision[r] / (2 * system.noise);
     V logits[LEVELS];
     UNROLLED for (Index l = 0; l < LEVELS; l++) {
-      const T level = (2 * l + 1 - LEVELS) * system.alphabet.margin;
+      const T level = (2 * l + 1 - LEVELS) * system.alphabet.half_distance;
       logits[l] = level * (slope - curve * level) + prior.logits[l * system.regs + r];
     }
     UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
@@ -218,7 +221,7 @@ template <class T> struct ListReadout {
   };
 
   template <Index LEVELS> void read_out(Index r, const Likelihood<T> (&gaussians)[3], const V *of_vector) {
-    // Ask the list.
+    // Work out the LLRs that the list of paths gives.
     Opinions told;
     V logits[LEVELS];
     list<LEVELS>(r, logits);
@@ -229,7 +232,7 @@ template <class T> struct ListReadout {
     vote<LEVELS>(r, told.sharp, told.flat);
 
     // Ask the Gaussians. Plain K-best has only LMMSE.
-    const bool guided = gaussians[1].evidence != gaussians[0].evidence;
+    const bool guided = gaussians[1].likelihood_slope != gaussians[0].likelihood_slope;
     for (Index n = 0; n < (guided ? 3 : 1); n++) demap<LEVELS>(r, gaussians[n], told.gaussian[n]);
     weigh(r, told, guided, gaussians[1].precision[r], of_vector);
   }

@@ -55,14 +55,14 @@ template <class T> struct LlrStage {
     const Index regs = system.regs;
 #pragma GCC unroll 1
     for (Index r = 0; r < regs; r++) {
-      const V slope = linear.evidence(received, r) / system.noise;
+      const V slope = linear.likelihood_slope(received, r) / system.noise;
       const V curve = linear.precision[r] / (2 * system.noise);
       V gaussian[LEVELS];
       V listed[LEVELS];
       UNROLLED for (Index l = 0; l < LEVELS; l++) {
-        const T level = (2 * l + 1 - LEVELS) * system.alphabet.margin;
+        const T level = (2 * l + 1 - LEVELS) * system.alphabet.half_distance;
         gaussian[l] = level * (slope - curve * level) + linear.prior.logits[l * regs + r];
-        listed[l] = logits ? logits[l * regs + r] + system.grid.barred[l * regs + r] : V{};
+        listed[l] = logits ? logits[l * regs + r] + system.grid.invalid_levels[l * regs + r] : V{};
       }
       UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
         const V prior = linear.prior.llr[bit * regs + r];
@@ -92,7 +92,8 @@ template <class T> struct LlrStage {
     }
     const T metric = at_least(linear.metric(received, s, q), T(0));
     const T spread = T(sqrt(sum_of(uncertain)[0] / system.grid.bits));
-    const T width = system.noise / (linear.mean_pivot * system.alphabet.margin * system.alphabet.margin);
+    const T width =
+        system.noise / (linear.mean_pivot * system.alphabet.half_distance * system.alphabet.half_distance);
 
     const T first[3] = {metric / (metric + half), spread, 4 / (4 + half)};
     const T wide = width / (width + T(0.3));
@@ -108,7 +109,7 @@ template <class T> struct LlrStage {
     static constexpr T zeros[HIDDEN * MORE_FEATURES] = {};
     const T *const network = static_cast<const T *>(job.network);
     const T *const later = job.network_size == ALL_WEIGHTS ? network + WEIGHTS : zeros;
-    const T margin_squared = system.alphabet.margin * system.alphabet.margin;
+    const T margin_squared = system.alphabet.half_distance * system.alphabet.half_distance;
     T bias[HIDDEN];
     describe_vector(received, s, network, later, bias);
 

@@ -21,7 +21,7 @@ struct Arena {
   Index raw_used = 0;
   Index recorded = 0;  // the bytes of a channel's record that memos have claimed
 
-  // An array of zeros.
+  // Returns an array of zeros.
   template <class E> E *take(Index count) { return carve<E>(block, used, count); }
 
   // An array that holds anything, and whose pages are untouched until they are used.

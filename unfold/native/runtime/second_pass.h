@@ -21,7 +21,7 @@ template <class T> Index active_users(const Job &job, Index channel, int32_t *us
 }
 
 // Vectors go from the job's type T through buffers of U, up to CHUNK at a time. If U is wider, it takes the
-// strained channels, and otherwise those with idle users.
+// ill-conditioned channels, and otherwise those with idle users.
 template <class T, class U, Index (*RUN)(const Job &)> struct SecondPass {
   static constexpr Index CHUNK = 64;
   static constexpr bool WIDENS = sizeof(U) > sizeof(T);
@@ -119,10 +119,10 @@ template <class T, class U, Index (*RUN)(const Job &)> struct SecondPass {
   // Lists the users of a channel, and returns how many; or zero, if this pass is not for it.
   Index find_users(Index which) {
     if (!WIDENS) return active_users<T>(job, which, found) % job.users;
-    if (!may_be_strained(job.watch, which)) return 0;
+    if (!may_be_ill_conditioned(job.flags, which)) return 0;
     for (Index k = 0; k < job.users; k++) found[k] = k;
     channel.load(which);
-    return channel.strained ? job.users : 0;
+    return channel.ill_conditioned ? job.users : 0;
   }
 
   // Runs the channels that wait.
@@ -143,7 +143,7 @@ template <class T, class U, Index (*RUN)(const Job &)> struct SecondPass {
         copied(job.y, first * samples, inner.vectors * samples, y + n * inner.vectors * samples);
         gather(job.prior, first, inner.vectors, bits, prior + n * inner.vectors * inner.users * bits);
       }
-      RUN(inner);
+      mark_missing(job.flags, RUN(inner));
       scatter(x, job.x, done, 2);
       scatter(sinr, job.sinr, done, 1);
       scatter(llr_out, job.llr, done, bits);

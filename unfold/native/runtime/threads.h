@@ -6,7 +6,7 @@
 #endif
 
 #include "runtime/memory.h"
-#include "runtime/watch.h"
+#include "runtime/call_flags.h"
 
 namespace {
 
@@ -19,11 +19,11 @@ inline Index thread_number() {
 }
 
 // Only the calling thread can see a signal, so it keeps looking while the others finish.
-inline void wait_for_others(Watch *watch, const int *busy) {
-  if (!watch->poll || !is_caller(watch)) return;
+inline void wait_for_others(CallFlags *flags, const int *busy) {
+  if (!flags->poll || !is_caller(flags)) return;
   const double start = rough_seconds();
   const timespec nap = {0, 200000};
-  while (__atomic_load_n(busy, __ATOMIC_RELAXED) && !interrupted(watch))
+  while (__atomic_load_n(busy, __ATOMIC_RELAXED) && !interrupted(flags))
     if (rough_seconds() > start + 0.01) nanosleep(&nap, nullptr);
 }
 
@@ -42,9 +42,9 @@ template <class Worker> Index run_tasks(const Job &job) {
     // Short runs of tasks, because a search spends far longer on some channels than on others.
 #pragma omp for schedule(dynamic, clip(tasks / (16 * threads), Index(1), Index(16))) nowait
     for (Index task = 0; task < tasks; task++)
-      if (!interrupted(job.watch)) worker.run(task);
+      if (!interrupted(job.flags)) worker.run(task);
     __atomic_fetch_sub(&busy, 1, __ATOMIC_RELAXED);
-    wait_for_others(job.watch, &busy);
+    wait_for_others(job.flags, &busy);
   }
   return 0;
 }

@@ -188,7 +188,7 @@ template <class T> INLINE Lanes<T> lane_numbers() {
 }
 
 // Multiplies (re, im) pairs by i.
-template <class V> INLINE V turned(V x) {
+template <class V> INLINE V times_i(V x) {
   V sign = {};
   UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
     sign[l] = l & 1 ? 1 : -1;

@@ -1,8 +1,8 @@
 // Feeds the kernels of elements/ from a slot, with a subcarrier in each lane, and stores their LLRs in the
-// caller's format. It leaves out the registers that need a second pass, and marks them in the job's watch.
+// caller's format. It leaves out the registers that need a second pass, and marks them in the job's flags.
 #pragma once
 #include "elements/problem.h"
-#include "runtime/watch.h"
+#include "runtime/call_flags.h"
 #include "slot/llrs.h"
 #include "slot/samples.h"
 
@@ -53,9 +53,9 @@ struct SlotFeed {
     if (weights) whiten(problem.h, problem.users);
   }
 
-  bool accept(Whole<float> strained, Whole<float> idle) {
-    if (!any_of(strained | idle)) return true;
-    mark_strained(problem.job.watch, task);
+  bool accept(Whole<float> ill_conditioned, Whole<float> idle) {
+    if (!any_of(ill_conditioned | idle)) return true;
+    mark_ill_conditioned(problem.job.flags, task);
     return false;
   }
 

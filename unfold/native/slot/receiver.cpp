@@ -111,7 +111,7 @@ size_t place(unfold_receiver &receiver, char *block) {
   return used;
 }
 
-// `bytes` is aligned.
+// Creates a receiver from a schedule whose `bytes` are aligned.
 unfold_status create(const unsigned char *bytes, size_t size, const unfold_limits &limits,
                      unfold_receiver **out) {
   unfold_receiver made = {};

@@ -11,7 +11,7 @@ struct Prepared {
   float *h;          // [antennas, users], complex
   float *noise_var;  // NaN if the channel's noise is unusable
   float *whiteners;  // `whitener_pitch` apart; see whitening.h
-  char *records;     // `record_pitch` apart; see runtime/memo.h
+  char *records;     // `record_pitch` apart; see runtime/channel_cache.h
   int64_t stamp;
 };
 

@@ -3,7 +3,7 @@
 // A kernel with an element in each lane reads and writes the slot itself. For the others, and for what that
 // leaves out, blocks of the slot are copied into a job's arrays, unless they already have that layout.
 #include "elements/layout.h"
-#include "runtime/watch.h"
+#include "runtime/call_flags.h"
 #include "slot/llrs.h"
 #include "slot/whitening.h"
 
@@ -45,20 +45,20 @@ class Run {
  private:
   bool in_lanes() {
     constexpr Index W = WIDTH<float>;
-    constexpr Index MOST = W * WATCHED;
+    constexpr Index MOST = W * MARKED_CHANNELS;
     Job whole = job;
     for (call.first = 0; call.first < shape.subcarriers; call.first += MOST) {
-      Watch watch = {};
-      whole.watch = &watch;
+      CallFlags flags = {};
+      whole.flags = &flags;
       whole.call = &call;
       whole.channels = at_most(shape.subcarriers - call.first, MOST);
       if (receiver.kernel(&whole)) return false;
 
       // Do each run of registers that it left out.
-      const Index registers = any_strained(&watch) ? parts(whole.channels, W) : 0;
+      const Index registers = any_ill_conditioned(&flags) ? parts(whole.channels, W) : 0;
       for (Index n = 0; n < registers; n++) {
         const Index from = n;
-        while (n < registers && may_be_strained(&watch, n)) n++;
+        while (n < registers && may_be_ill_conditioned(&flags, n)) n++;
         if (!in_blocks(call.first + from * W, call.first + at_most(n * W, whole.channels))) return false;
       }
     }
@@ -116,7 +116,7 @@ class Run {
         is_kept || (recurs && count == 1) ? prepared.records + place_of(0) * job.record_pitch : nullptr;
     if (!has_channels(slot)) return;
 
-    // Read them.
+    // Read the channels from the caller's arrays.
     job.h = rows_of(call.h, {first, count, 0, 1}, is_white && !is_kept, h);
 
     // Whiten them. Noise that all share is worked out once.
@@ -169,10 +169,10 @@ class Run {
     // The kernel gives NaN to a vector with bad data. All of its LLRs go, even if some were spared.
     const Index length = shape.users * bits;
     for (float *llr = receiver.llr; llr < receiver.llr + block.vectors() * length; llr += length) {
-      int spoilt = 0;
-      for (Index i = 0; i < length; i++) spoilt |= !(fabsf(llr[i]) < INFINITY);
-      if (spoilt) memset(llr, 0, length * sizeof(float));
-      call.bad += spoilt;
+      int has_nan = 0;
+      for (Index i = 0; i < length; i++) has_nan |= !(fabsf(llr[i]) < INFINITY);
+      if (has_nan) memset(llr, 0, length * sizeof(float));
+      call.bad += has_nan;
     }
     theirs.write(receiver.llr, slot.llr);
     return true;

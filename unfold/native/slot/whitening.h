@@ -12,7 +12,7 @@ template <class T> INLINE void take_off(T *y, const T *x, T re, T im, Index coun
   Index i = 0;
 #pragma GCC unroll 1
   for (; i + WIDTH<T> <= 2 * count; i += WIDTH<T>) {
-    const Lanes<T> rest = unaligned(y + i) - re * unaligned(x + i) - im * turned(unaligned(x + i));
+    const Lanes<T> rest = unaligned(y + i) - re * unaligned(x + i) - im * times_i(unaligned(x + i));
     memcpy(y + i, &rest, sizeof rest);
   }
 #pragma GCC unroll 1

@@ -11,7 +11,7 @@ template <class T> struct Alphabet {
   V reciprocal, spacing;  // of two levels' distance, and that distance
   V low, high;            // the lowest and the highest cell
   Index levels, bits;
-  T margin;
+  T half_distance;
 
   explicit Alphabet(const Job &job)
       : reciprocal(splat(T(0.5 / job.margin))),
@@ -20,9 +20,9 @@ template <class T> struct Alphabet {
         high(splat(T(job.levels / 2 - 1))),
         levels(job.levels),
         bits(__builtin_ctzll(job.levels)),
-        margin(job.margin) {}
+        half_distance(job.margin) {}
 
-  T level(Index l) const { return (2 * l + 1 - levels) * margin; }
+  T level(Index l) const { return (2 * l + 1 - levels) * half_distance; }
   T a_max() const { return level(levels - 1); }
 
   // The same grid, with only the inner `count` levels in each lane. `levels` and `bits` stay the grid's.
@@ -34,13 +34,13 @@ template <class T> struct Alphabet {
   }
 
   // The largest level in each lane.
-  INLINE V outermost() const { return (2 * high + 1) * margin; }
+  INLINE V outermost() const { return (2 * high + 1) * half_distance; }
 
-  // The nearest level.
+  // Returns the level that is nearest to each entry.
   INLINE V operator()(V x) const { return (cell(x) + T(0.5)) * spacing; }
 
   // The same but for rounding, with a shorter wait for the result.
-  INLINE V quickly(V x) const { return cell(x) * spacing + margin; }
+  INLINE V quickly(V x) const { return cell(x) * spacing + half_distance; }
 
  private:
   INLINE V cell(V x) const { return rounded(clip(x * reciprocal - T(0.5), low, high)); }

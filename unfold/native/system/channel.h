@@ -2,8 +2,8 @@
 // Vectors hold (re, im) pairs, padded with zeros to a multiple of BLOCK users. A matrix is its
 // columns, `stride` numbers apart.
 #pragma once
-#include "runtime/memo.h"
-#include "runtime/watch.h"
+#include "runtime/channel_cache.h"
+#include "runtime/call_flags.h"
 #include "system/grid.h"
 
 namespace {
@@ -24,13 +24,13 @@ template <class T> struct Channel {
   const Job &job;
   const Index size, stride;
   Index loaded = -1;
-  bool strained = false;        // float32 cannot serve it
-  T scale = 1;                  // gives G a mean diagonal of one
-  const T *h = nullptr;         // [antennas, stride]: the job's array, or `padded`
-  const char *ahead = nullptr;  // the next channel comes in from memory while this G is formed
+  bool ill_conditioned = false;  // float32 cannot serve it
+  T scale = 1;                   // gives G a mean diagonal of one
+  const T *h = nullptr;          // [antennas, stride]: the job's array, or `padded`
+  const char *ahead = nullptr;   // the next channel comes in from memory while this G is formed
   T *padded, *gram, *scratch, *matched;
   const Grid<T> grid;
-  const Memo memo;
+  const ChannelCache cache;
 
   Channel(const Job &job, Arena &arena)
       : job(job),
@@ -41,12 +41,12 @@ template <class T> struct Channel {
         scratch(arena.take<T>(size / 2 * stride)),
         matched(arena.take<T>(stride)),
         grid(job, arena),
-        memo(*this, job, arena) {}
+        cache(*this, job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
     visit(gram, job.users * stride);
     visit(&scale, 1);
-    visit(&strained, 1);
+    visit(&ill_conditioned, 1);
   }
 
   T noise_var() const { return scale * static_cast<const T *>(job.noise_var)[loaded]; }
@@ -62,10 +62,10 @@ template <class T> struct Channel {
       for (Index n = 0; n < job.antennas; n++) memcpy(padded + n * stride, h + n * row, row * sizeof(T));
       h = padded;
     }
-    memo.once(*this, channel, true, [&] { form_gram(); });
-    if (strained) mark_strained(job.watch, channel);
+    cache.once(*this, channel, true, [&] { form_gram(); });
+    if (ill_conditioned) mark_ill_conditioned(job.flags, channel);
     for (Index j = 0; j < job.users; j++)
-      if (gram[j * (stride + 2)] == 0) mark_idle(job.watch);
+      if (gram[j * (stride + 2)] == 0) mark_idle(job.flags);
     return true;
   }
 
@@ -89,7 +89,7 @@ template <class T> struct Channel {
       for (Index i = 2 * j / W * W; i < size; i += W)
         correlate<BLOCK, 1>(h + 2 * j, stride, i, gram + j * stride);
     scale_and_mirror();
-    strained = sizeof(T) == 4 && is_ill_conditioned();
+    ill_conditioned = sizeof(T) == 4 && is_ill_conditioned();
 
     // The users' gains come last, since they do not change what rounding has lost.
     for (Index j = 0; grid.mixed && j < job.users; j++)
@@ -115,7 +115,7 @@ template <class T> struct Channel {
     ahead = next;
     unrolled<R * C>([&](auto i) ALWAYS_INLINE {
       constexpr Index by_re = i / C * 2 * C + i % C;
-      const V pairs = exchanged<1>(turned(sum[by_re]) + sum[by_re + C]);
+      const V pairs = exchanged<1>(times_i(sum[by_re]) + sum[by_re + C]);
       memcpy(out + i / C * stride + first + i % C * W, &pairs, sizeof pairs);
     });
   }

@@ -17,12 +17,12 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
   int32_t *order;  // the entry that step t decides
   T *weight;       // of a squared error at step t
   T *variances;    // one over that
-  T *unbias;       // gives an estimate a gain of one, but leaves the pull of a prior
+  T *unbias;       // gives an estimate a gain of one, but leaves the natural mean of a prior
   V *left;         // each entry's error variance, given the steps so far
   V *key;          // by which the next entry is chosen
   V *errors;       // [steps], with one vector in each lane
   Index version = -1;
-  const Memo memo;
+  const ChannelCache cache;
 
   Factor(const Gaussian &linear, Arena &arena)
       : system(linear.system),
@@ -38,7 +38,7 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
         left(system.vector(arena)),
         key(system.vector(arena)),
         errors(arena.take<V>(steps)),
-        memo(*this, system.job, arena) {}
+        cache(*this, system.job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
     const bool for_tree = system.job.kernel == KBEST || system.job.kernel == GUIDED;
@@ -49,13 +49,13 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
     visit(unbias, steps);
   }
 
-  T load(Index t) const { return entries<T>(linear.load)[order[t]]; }
+  T load(Index t) const { return entries<T>(linear.loading)[order[t]]; }
 
   // Follows the linear estimate's inverse.
   void update() {
     if (version == linear.version) return;
     version = linear.version;
-    memo.once(*this, linear.channel, !system.job.prior, [&] { factorise(); });
+    cache.once(*this, linear.channel, !system.job.prior, [&] { factorise(); });
   }
 
   void factorise() {
@@ -103,7 +103,7 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
   // Each step decides the entry with the least error variance, given those before it.
   template <Index USERS> void factorise() {
     const Index count = USERS ? registers<T>(USERS) : regs;
-    const T *const loads = entries<T>(linear.load);
+    const T *const loads = entries<T>(linear.loading);
     const T *const diagonal = entries<T>(system.diagonal);
 
     // Start from the LMMSE variances. Real parts win their ties, and dead entries are never chosen.

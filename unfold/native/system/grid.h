@@ -6,7 +6,7 @@
 
 namespace {
 
-constexpr float BARRED = -1e24;  // the logit of a level that an entry lacks
+constexpr float INVALID_LEVEL = -1e24;  // the logit of a level that an entry lacks
 
 // Vectors of (re, im) pairs. With one modulation, and in the padding, they are those of the largest.
 template <class T> struct Grid {
@@ -14,17 +14,17 @@ template <class T> struct Grid {
 
   const bool mixed;
   V *gain;
-  V *levels;   // how many
-  V *skipped;  // the bits of an axis, after the sign, that all of these levels share
-  V *barred;   // [most levels] vectors: zero, or BARRED
-  Index bits;  // in a vector
+  V *levels;          // how many
+  V *skipped;         // the bits of an axis, after the sign, that all of these levels share
+  V *invalid_levels;  // [most levels] vectors: zero, or INVALID_LEVEL
+  Index bits;         // in a vector
 
   Grid(const Job &job, Arena &arena)
       : mixed(job.user_bits),
         gain(arena.take<V>(registers<T>(job.users))),
         levels(arena.take<V>(registers<T>(job.users))),
         skipped(arena.take<V>(registers<T>(job.users))),
-        barred(arena.take<V>(job.levels * registers<T>(job.users))),
+        invalid_levels(arena.take<V>(job.levels * registers<T>(job.users))),
         bits(0) {
     const Index length = registers<T>(job.users) * WIDTH<T>;
     const Index most_bits = __builtin_ctzll(job.levels);
@@ -38,7 +38,8 @@ template <class T> struct Grid {
       entries<T>(levels)[i] = own;
       entries<T>(skipped)[i] = most_bits - own_bits;
       for (Index l = 0; own < job.levels && l < job.levels; l++)
-        entries<T>(barred)[l * length + i] = magnitude(2 * l + 1 - job.levels) < own ? 0 : BARRED;
+        entries<T>(invalid_levels)[l * length + i] =
+            magnitude(2 * l + 1 - job.levels) < own ? 0 : INVALID_LEVEL;
     }
   }
 

@@ -28,9 +28,11 @@ template <class Work> INLINE void with_levels(Index levels, Work work) {
 }
 
 // Limits the LLRs of one register, which lie `regs` apart, and writes the log of each level's prior,
-// `pitch` apart. The likeliest level gets zero. `barred` is the grid's, from that register on, or nothing.
+// `pitch` apart. The likeliest level gets zero. `invalid_levels` is the grid's, from that register on, or
+// nothing.
 template <Index LEVELS, class T>
-INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *barred, Index regs, Lanes<T> *logits, Index pitch) {
+INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *invalid_levels, Index regs, Lanes<T> *logits,
+                         Index pitch) {
   using V = Lanes<T>;
   V cost[BITS_OF<LEVELS>][2];
   UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
@@ -40,7 +42,7 @@ INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *barred, Index regs, Lane
     cost[bit][1] = at_most(limited, V{});
   }
   UNROLLED for (Index l = 0; l < LEVELS; l++) {
-    V sum = barred ? barred[l * regs] : V{};
+    V sum = invalid_levels ? invalid_levels[l * regs] : V{};
     UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
       sum += cost[bit][bit_of<LEVELS>(l, bit)];
     logits[l * pitch] = sum;
@@ -51,7 +53,7 @@ template <class X> struct Moments {
   X mean, variance;
 };
 
-// Returns those of the levels, in margins, given logits that lie `pitch` apart and are at most zero.
+// Returns those of the levels, in half distances, given logits that lie `pitch` apart and are at most zero.
 template <Index LEVELS, class T> INLINE Moments<Lanes<T>> prior_moments(const Lanes<T> *logits, Index pitch) {
   using V = Lanes<T>;
   V mass = {};

@@ -1,11 +1,11 @@
 // The linear MMSE estimate and what it says of each entry, as in system/linear.py.
-// Entry i has the log-likelihood (evidence s - precision s^2 / 2) / noise, apart from its prior.
+// Entry i has the log-likelihood (slope s - precision s^2 / 2) / noise, apart from its prior.
 #pragma once
 #include "system/prior.h"
 
 namespace {
 
-// Without a prior, the diagonal load is `share` noise variances, and at least `least`.
+// Without a prior, the diagonal loading is `share` noise variances, and at least `least`.
 struct Load {
   double share = 1;
   double least = 0;
@@ -19,13 +19,13 @@ template <class T> struct Linear {
   const Load rule;
   const bool inverse_free;
   Prior<T> prior;
-  T *inverse;                  // of G + diag(load)
-  V *load, *pull, *precision;  // `pull` is the load times the prior mean
-  V *scratch;                  // three vectors
-  T mean_pivot = 1;            // the geometric mean, if the LLR stage needs it
+  T *inverse;                             // of G + diag(loading)
+  V *loading, *natural_mean, *precision;  // `natural_mean` is the loading times the prior mean
+  V *scratch;                             // three vectors
+  T mean_pivot = 1;                       // the geometric mean, if the LLR stage needs it
   Index channel = -1;
   Index version = 0;  // changes whenever the inverse does
-  const Memo memo;
+  const ChannelCache cache;
 
   Linear(System<T> &system, Arena &arena, Load rule = {})
       : system(system),
@@ -33,11 +33,11 @@ template <class T> struct Linear {
         inverse_free(is_inverse_free(system.job)),
         prior(system, arena),
         inverse(system.matrix(arena)),
-        load(system.vector(arena)),
-        pull(system.vector(arena)),
+        loading(system.vector(arena)),
+        natural_mean(system.vector(arena)),
         precision(system.vector(arena)),
         scratch(system.vector(arena, 3)),
-        memo(*this, system.job, arena) {}
+        cache(*this, system.job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
     visit(inverse, system.job.users * system.stride);
@@ -48,7 +48,7 @@ template <class T> struct Linear {
   // Writes the vector's `mean`. With a prior, each vector needs an inverse of its own.
   void estimate(Received<T> &received) {
     if (system.job.prior || channel != system.adopted) prepare(received.index);
-    for (Index r = 0; r < system.regs; r++) scratch[r] = received.b[r] + pull[r];
+    for (Index r = 0; r < system.regs; r++) scratch[r] = received.b[r] + natural_mean[r];
     if (inverse_free) conjugate_gradients(received.mean);
     else system.times(inverse, scratch, received.mean);
   }
@@ -58,18 +58,18 @@ template <class T> struct Linear {
   T variance_at(Index i) const { return system.on_diagonal(inverse, i); }
   INLINE V column(Index i, Index r) const {
     const V of_real = reinterpret_cast<const V *>(inverse + i / 2 * system.stride)[r];
-    return splat(T(i & 1)) > 0 ? turned(of_real) : of_real;
+    return splat(T(i & 1)) > 0 ? times_i(of_real) : of_real;
   }
 
-  INLINE V evidence(const Received<T> &received, Index r) const {
-    return received.mean[r] * (precision[r] + load[r]) - pull[r];
+  INLINE V likelihood_slope(const Received<T> &received, Index r) const {
+    return received.mean[r] * (precision[r] + loading[r]) - natural_mean[r];
   }
 
   // Returns the metric of s: its distance from the estimate, in noise variances, given q = Gs - b.
   INLINE T metric(const Received<T> &received, const V *s, const V *q) const {
     V sum = {};
     for (Index r = 0; r < system.regs; r++)
-      sum += (s[r] - received.mean[r]) * (q[r] + load[r] * s[r] - pull[r]);
+      sum += (s[r] - received.mean[r]) * (q[r] + loading[r] * s[r] - natural_mean[r]);
     return sum_of(sum)[0] / (2 * system.noise);
   }
 
@@ -82,12 +82,12 @@ template <class T> struct Linear {
     // Stand in for the levels by a Gaussian.
     if (job.prior) prior.load(index, job.prior);
     for (Index r = 0; r < system.regs; r++) {
-      const V plain = at_least(T(rule.share) * system.uniform_load(r), splat(T(rule.least)));
+      const V plain = at_least(T(rule.share) * system.uniform_loading(r), splat(T(rule.least)));
       const V wanted = job.prior ? system.noise / prior.variance[r] : plain;
-      load[r] = at_least(wanted, splat(system.least_load()));
-      pull[r] = load[r] * prior.mean[r];
+      loading[r] = at_least(wanted, splat(system.least_loading()));
+      natural_mean[r] = loading[r] * prior.mean[r];
     }
-    memo.once(*this, channel, !job.prior, [&] { solve(); });
+    cache.once(*this, channel, !job.prior, [&] { solve(); });
   }
 
   // Finds each entry's precision. The pivots, or an estimate of them, go to `scratch`.
@@ -95,11 +95,12 @@ template <class T> struct Linear {
     const Job &job = system.job;
     if (inverse_free) {
       approximate_precision();
-      for (Index r = 0; r < system.regs; r++) scratch[r] = precision[r] + load[r];
+      for (Index r = 0; r < system.regs; r++) scratch[r] = precision[r] + loading[r];
     } else {
-      system.loaded_inverse(load, 0, inverse, scratch);
+      system.loaded_inverse(loading, 0, inverse, scratch);
       for (Index i = 0; i < system.end; i++)
-        entries<T>(precision)[i] = at_least(1 / system.on_diagonal(inverse, i) - entries<T>(load)[i], T(0));
+        entries<T>(precision)[i] =
+            at_least(1 / system.on_diagonal(inverse, i) - entries<T>(loading)[i], T(0));
     }
     if (job.llr && job.network) mean_pivot = geometric_mean(scratch);
   }
@@ -120,16 +121,17 @@ template <class T> struct Linear {
     for (Index k = 0; k < system.job.users; k++) {
       const V *column = reinterpret_cast<const V *>(system.channel.gram + k * system.stride);
       V sum = {};
-      for (Index r = 0; r < system.regs; r++) sum += column[r] * column[r] / (system.diagonal[r] + load[r]);
+      for (Index r = 0; r < system.regs; r++)
+        sum += column[r] * column[r] / (system.diagonal[r] + loading[r]);
       const T own = entries<T>(system.diagonal)[2 * k];
-      const T leak = at_least(sum_of(sum)[0] - own * own / (own + entries<T>(load)[2 * k]), T(0));
+      const T leak = at_least(sum_of(sum)[0] - own * own / (own + entries<T>(loading)[2 * k]), T(0));
       const T value = own * own / (own + leak + Real<T>::tiny);
       entries<T>(precision)[2 * k] = value;
       entries<T>(precision)[2 * k + 1] = value;
     }
   }
 
-  // Solves (G + diag(load)) x = scratch roughly, with the diagonal as the preconditioner.
+  // Solves (G + diag(loading)) x = scratch roughly, with the diagonal as the preconditioner.
   void conjugate_gradients(V *x) {
     const Index regs = system.regs;
     V *const rest = scratch;
@@ -141,14 +143,14 @@ template <class T> struct Linear {
     memset(p, 0, regs * sizeof(V));
     for (Index step = 0; step < STEPS; step++) {
       // Choose the direction.
-      for (Index r = 0; r < regs; r++) ap[r] = rest[r] / (system.diagonal[r] + load[r]);
+      for (Index r = 0; r < regs; r++) ap[r] = rest[r] / (system.diagonal[r] + loading[r]);
       const T now = system.dot(rest, ap);
       for (Index r = 0; r < regs; r++) p[r] = ap[r] + now / (before + tiny) * p[r];
       before = now;
 
       // Go to the least cost along it.
       system.times(system.channel.gram, p, ap);
-      for (Index r = 0; r < regs; r++) ap[r] += load[r] * p[r];
+      for (Index r = 0; r < regs; r++) ap[r] += loading[r] * p[r];
       const T length = now / (system.dot(p, ap) + tiny);
       for (Index r = 0; r < regs; r++) {
         x[r] += length * p[r];

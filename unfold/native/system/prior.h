@@ -8,7 +8,7 @@ template <class T> struct Prior {
   using V = Lanes<T>;
 
   const System<T> &system;
-  V *llr, *logits;     // [bits] and [levels] vectors; without a prior, zero but for barred levels
+  V *llr, *logits;     // [bits] and [levels] vectors; without a prior, zero but for invalid levels
   V *mean, *variance;  // a user's two entries share their mean variance
 
   Prior(const System<T> &system, Arena &arena)
@@ -17,20 +17,20 @@ template <class T> struct Prior {
         logits(system.vector(arena, system.alphabet.levels)),
         mean(system.vector(arena)),
         variance(system.vector(arena)) {
-    if (logits) memcpy(logits, system.grid.barred, system.alphabet.levels * system.regs * sizeof(V));
+    if (logits) memcpy(logits, system.grid.invalid_levels, system.alphabet.levels * system.regs * sizeof(V));
   }
 
   void load(Index index, const void *prior) {
     const Index regs = system.regs;
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
     with_levels(system.alphabet.levels, [&](auto levels) {
       read_prior<levels>(system, prior, index, llr);
 #pragma GCC unroll 1
       for (Index r = 0; r < regs; r++) {
-        level_logits<levels, T>(llr + r, system.grid.barred + r, regs, logits + r, regs);
+        level_logits<levels, T>(llr + r, system.grid.invalid_levels + r, regs, logits + r, regs);
         const Moments<V> in_margins = prior_moments<levels, T>(logits + r, regs);
-        const V own = in_margins.variance * (margin * margin) * system.live[r];
-        mean[r] = in_margins.mean * margin * system.live[r];
+        const V own = in_margins.variance * (half_distance * half_distance) * system.live[r];
+        mean[r] = in_margins.mean * half_distance * system.live[r];
         variance[r] = at_least((own + exchanged<1>(own)) / T(system.job.axes), splat(T(1e-4)));
       }
     });

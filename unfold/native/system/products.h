@@ -65,14 +65,14 @@ template <class T, class Emit> INLINE void split_products(Matrix<T> a, Vectors<T
 // Calls emit(n, r, register r of A z) for each vector z.
 template <class T, class Emit> INLINE void products(Matrix<T> a, Vectors<T> z, Emit emit) {
   split_products(a, z, [&](Index n, Index r, Lanes<T> by_re, Lanes<T> by_im) ALWAYS_INLINE {
-    emit(n, r, by_re + turned(by_im));
+    emit(n, r, by_re + times_i(by_im));
   });
 }
 
 // The same with the complex conjugate of A.
 template <class T, class Emit> INLINE void conjugate_products(Matrix<T> a, Vectors<T> z, Emit emit) {
   split_products(a, z, [&](Index n, Index r, Lanes<T> by_re, Lanes<T> by_im) ALWAYS_INLINE {
-    emit(n, r, exchanged<1>(turned(by_re) + by_im));
+    emit(n, r, exchanged<1>(times_i(by_re) + by_im));
   });
 }
 

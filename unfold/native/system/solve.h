@@ -30,7 +30,7 @@ INLINE void product_rows(const T *a, Index stride, const T *z, Index users, Lane
     a += stride;
   }
   UNROLLED for (Index c = 0; c < C; c++)
-    out[c] = by_re[c] + turned(by_im[c]);
+    out[c] = by_re[c] + times_i(by_im[c]);
 }
 
 // Calls work(Constant<C>, first) for blocks of four, two and one registers that cover `count`.
@@ -77,7 +77,7 @@ template <Index USERS, class T> void eliminate(T *a, Index given, Index stride, 
       const T re = other[2 * k];
       const T im = other[2 * k + 1];
       for (Index r = 0; r < count; r++)
-        reinterpret_cast<V *>(other)[r] -= re * pivot[r] + im * turned(pivot[r]);
+        reinterpret_cast<V *>(other)[r] -= re * pivot[r] + im * times_i(pivot[r]);
       other[2 * k] = -re * reciprocal;
       other[2 * k + 1] = -im * reciprocal;
     }

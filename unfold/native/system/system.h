@@ -56,15 +56,15 @@ template <class T> struct System {
 
   V *vector(Arena &arena, Index count = 1) const { return arena.take<V>(count * regs); }
   T *matrix(Arena &arena) const { return arena.take<T>(job.users * stride); }
-  T least_load() const { return 2 * dimension * Real<T>::eps; }
-  T visible(T noise_var) const { return clip(noise_var * job.axes / 2, least_load(), T(1e12)) / job.axes; }
+  T least_loading() const { return 2 * dimension * Real<T>::eps; }
+  T visible(T noise_var) const { return clip(noise_var * job.axes / 2, least_loading(), T(1e12)) / job.axes; }
 
   // The levels of the entries in register r, and those of entry i in all lanes.
   INLINE Alphabet<T> alphabet_of(Index r) const { return alphabet.narrowed(grid.levels[r]); }
   INLINE Alphabet<T> alphabet_at(Index i) const { return alphabet.narrowed(splat(grid.levels_at(i))); }
 
-  // The noise variance over each entry's energy, which is the load of LMMSE.
-  INLINE V uniform_load(Index r) const { return noise * job.axes * grid.gain[r] * grid.gain[r]; }
+  // The noise variance over each entry's energy, which is the loading of LMMSE.
+  INLINE V uniform_loading(Index r) const { return noise * job.axes * grid.gain[r] * grid.gain[r]; }
 
   // The diagonal of a matrix at entry i.
   T on_diagonal(const T *matrix, Index i) const { return matrix[i / 2 * (stride + 2)]; }
@@ -109,10 +109,10 @@ template <class T> struct System {
     return sum_of(sum)[0];
   }
 
-  // Writes the inverse of G + diag(load + extra).
-  void loaded_inverse(const V *load, T extra, T *out, V *pivots = nullptr) const {
+  // Writes the inverse of G + diag(loading + extra).
+  void loaded_inverse(const V *loading, T extra, T *out, V *pivots = nullptr) const {
     memcpy(out, channel.gram, job.users * stride * sizeof(T));
-    for (Index j = 0; j < job.users; j++) out[j * (stride + 2)] += entries<T>(load)[2 * j] + extra;
+    for (Index j = 0; j < job.users; j++) out[j * (stride + 2)] += entries<T>(loading)[2 * j] + extra;
     invert(out, job.users, stride, entries<T>(pivots));
   }
 
@@ -135,8 +135,8 @@ template <class T> struct System {
   void write(const Received<T> &received, const V *x, void *rows) const {
     if (!rows) return;
     T *const out = static_cast<T *>(rows) + received.index * end;
-    const T spoilt = 0 * received.energy;
-    for (Index i = 0; i < end; i++) out[i] = entries<T>(x)[i] * grid.gain_at(i) + spoilt;
+    const T nan_or_zero = 0 * received.energy;
+    for (Index i = 0; i < end; i++) out[i] = entries<T>(x)[i] * grid.gain_at(i) + nan_or_zero;
   }
 };
 

@@ -22,7 +22,7 @@ template <class T> struct Tree {
     Index ranks;
     const V *gain;
     const V *prior;  // the logits, or nothing
-    T weight, load, pull;
+    T weight, loading, natural_mean;
     T unbias, shift;  // the best level is the nearest to centre * unbias - shift
     T outermost;
     T third;  // the least by which the third best costs more
@@ -60,7 +60,7 @@ template <class T> struct Tree {
 
   // Turns to a factor. `prior` is logits, or nothing.
   template <class Gaussian> void follow(const Factor<T, Gaussian> &factor, const V *prior = nullptr) {
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
     for (Index t = 0; t < factor.steps; t++) {
       Step &step = steps[t];
       step.entry = factor.order[t];
@@ -69,15 +69,15 @@ template <class T> struct Tree {
       step.gain = factor.gains + t * system.regs;
       step.prior = prior;
       step.weight = factor.weight[t];
-      step.load = factor.load(t);
-      step.pull = entries<T>(factor.linear.pull)[step.entry];
+      step.loading = factor.load(t);
+      step.natural_mean = entries<T>(factor.linear.natural_mean)[step.entry];
 
       // A child's cost is a parabola in its level.
-      const T curve = at_least(step.weight - step.load, Real<T>::eps * step.weight);
+      const T curve = at_least(step.weight - step.loading, Real<T>::eps * step.weight);
       step.unbias = step.weight / curve;
-      step.shift = step.pull / curve;
-      step.outermost = (step.ranks - 1) * margin;
-      step.third = 4 * margin * margin * curve;
+      step.shift = step.natural_mean / curve;
+      step.outermost = (step.ranks - 1) * half_distance;
+      step.third = 4 * half_distance * half_distance * curve;
       entries<T>(weights)[step.entry] = step.weight;
     }
   }
@@ -144,7 +144,8 @@ template <class T> struct Tree {
   INLINE V score(const Step &step, Index rank, Index r, V level, V before) {
     // The step takes its entry's Gaussian out of the cost again.
     const V error = level - centre[r];
-    const V total = before + level * (2 * step.pull - step.load * level) + step.weight * error * error;
+    const V total =
+        before + level * (2 * step.natural_mean - step.loading * level) + step.weight * error * error;
     child_error[rank * width + r] = error;
     child_cost[rank * width + r] = total;
     return total;
@@ -152,15 +153,15 @@ template <class T> struct Tree {
 
   // Scores each path's two nearest levels, and returns the least costs.
   template <class Count> INLINE V score_nearest(const Step &step, Count regs) {
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
     const V outermost = splat(step.outermost);
     V lowest = splat(T(INFINITY));
     for (Index r = 0; r < regs; r++) {
       const V point = centre[r] * step.unbias - step.shift;
       const V nearest = system.alphabet.quickly(clip(point, -outermost, outermost));
-      const V towards = signed_as(splat(2 * margin), point - nearest);
+      const V towards = signed_as(splat(2 * half_distance), point - nearest);
       const V second =
-          magnitude(nearest + towards) < outermost + margin ? nearest + towards : nearest - towards;
+          magnitude(nearest + towards) < outermost + half_distance ? nearest + towards : nearest - towards;
       zigzags[r] = {nearest, towards};
       lowest = at_most(lowest, score(step, 0, r, nearest, cost[r]));
       score(step, 1, r, second, cost[r]);
@@ -170,10 +171,10 @@ template <class T> struct Tree {
 
   // Scores the later ranks, which must come in turn.
   template <class Count> INLINE void score_next(const Step &step, Index rank, Count regs) {
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
     for (Index r = 0; r < regs; r++) {
-      if (rank == 2) zigzags[r].advance(2 * margin, step.ranks * margin);
-      zigzags[r].advance(2 * margin, step.ranks * margin);
+      if (rank == 2) zigzags[r].advance(2 * half_distance, step.ranks * half_distance);
+      zigzags[r].advance(2 * half_distance, step.ranks * half_distance);
       score(step, rank, r, zigzags[r].level, cost[r]);
     }
   }

@@ -11,7 +11,12 @@ from torch import Tensor
 from unfold.apsm.sequences import NON_NEGATIVE, POSITIVE, REAL, Domain, LearnedArray
 from unfold.detectors.apsm.signals import clip_signal
 from unfold.detectors.apsm.soft.layer import State, layer
-from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, learned_load
+from unfold.detectors.apsm.soft.preconditioner import (
+    USER_FEATURES,
+    Preconditioner,
+    Start,
+    learned_loading,
+)
 from unfold.detectors.apsm.soft.reach import needs_inverse
 from unfold.detectors.apsm.soft.readout import Belief, starting_network
 from unfold.detectors.base import Output
@@ -22,7 +27,7 @@ from unfold.errors import MAX_LAYERS, one_of, warn, whole_number
 from unfold.native import call
 from unfold.system.prior import LARGEST_LLR, level_logits
 from unfold.system.problem import Problem
-from unfold.system.whitening import readable
+from unfold.system.whitening import is_eager_cpu
 
 FIRST_LOADS = [[1.2, 0, -1, 0, 0, 0, 0], [1.9, 0, -1, 0, 0, 0, 0]]
 
@@ -40,7 +45,7 @@ class ApsmSoft(Unfolded):
     paper's theorem does not cover it.
 
     With the `metric` "gram" it starts from LMMSE, and factorises twice more for each channel: for
-    the layers before `switch`, and for the rest. `loads` has the weights of both stages' loads.
+    the layers before `switch`, and for the rest. `loads` has the weights of both stages' loadings.
     With "diagonal" it starts from the matched filter, and factorises nothing. `share` is each
     iterate's weight in the average that `readout.py` turns into LLRs, with the network `readout`.
 
@@ -128,7 +133,7 @@ class ApsmSoft(Unfolded):
         """Yield the iterates, and in the place of the last, the estimate."""
         problem = self._problem_of(y, h, noise_var)
         for n, (state, belief) in enumerate(self._beliefs(problem), 1):
-            x = state.x * self.constellation.margin
+            x = state.x * self.constellation.half_distance
             yield self.constellation.to_complex(
                 x if n < self.layers else belief().estimate(self.constellation)
             )
@@ -160,43 +165,47 @@ class ApsmSoft(Unfolded):
 
     def _start(
         self, problem: Problem, prior: Tensor | None = None
-    ) -> tuple[Start, Tensor, Metric | None]:
-        """Return the linear estimate, the users' traits, and the metric if it is the only one."""
+    ) -> tuple[Start, Tensor, Preconditioner | None]:
+        """Return the linear estimate, the user features, and any one preconditioner for all."""
         if self.inverse_free:
-            metric = Metric.diagonal(problem, self.constellation)
+            preconditioner = Preconditioner.diagonal(problem, self.constellation)
         else:
-            metric = Metric.loaded(problem, self.constellation, problem.uniform_load)
-        plain = Start.of(metric, self.constellation)
-        start = plain if prior is None else Start.of(metric, self.constellation, prior)
+            preconditioner = Preconditioner.loaded(
+                problem, self.constellation, problem.uniform_loading
+            )
+        plain = Start.of(preconditioner, self.constellation)
+        start = plain if prior is None else Start.of(preconditioner, self.constellation, prior)
         return (
             start,
-            plain.traits(problem, self.constellation),
-            metric if self.inverse_free else None,
+            plain.user_features(problem, self.constellation),
+            preconditioner if self.inverse_free else None,
         )
 
     def _beliefs(
         self, problem: Problem, prior: Tensor | None = None
     ) -> Iterator[tuple[State, Callable[[], Belief]]]:
         """Yield each layer's state, and a function that reads out the layers so far."""
-        start, traits, metric = self._start(problem, prior)
-        state, loads = State(start.r, start.v), self.loads(problem.b).view(-1, 1 + TRAITS)
-        total = problem.spoilt(torch.zeros_like(start.r))
+        start, user_features, preconditioner = self._start(problem, prior)
+        state, loads = State(start.r, start.v), self.loads(problem.b).view(-1, 1 + USER_FEATURES)
+        total = problem.propagate_nan(torch.zeros_like(start.r))
         table = with_unit_shares(self.table(problem.b))
         shares, network = table[:, -1].cumsum(0), self.readout(problem.b)
 
-        def read(metric: Metric, state: State, total: Tensor, share: Tensor) -> Belief:
-            return Belief.of(start, traits, metric, state, total / share, network)
+        def read(
+            preconditioner: Preconditioner, state: State, total: Tensor, share: Tensor
+        ) -> Belief:
+            return Belief.of(start, user_features, preconditioner, state, total / share, network)
 
         for n, values in enumerate(table):
-            if metric is None or (n == self.switch and not self.inverse_free):
+            if preconditioner is None or (n == self.switch and not self.inverse_free):
                 weights = loads[int(n >= self.switch)]
-                load = learned_load(problem, self.constellation, traits, weights)
-                metric = Metric.loaded(problem, self.constellation, load)
-            state = layer(state, values, metric, self.constellation, prior)
+                loading = learned_loading(problem, self.constellation, user_features, weights)
+                preconditioner = Preconditioner.loaded(problem, self.constellation, loading)
+            state = layer(state, values, preconditioner, self.constellation, prior)
             if self.signal_clip:
                 state = State(*(clip_signal(x, self.signal_clip) for x in vars(state).values()))
             total = torch.addcmul(total, values[-1], state.x)
-            yield state, partial(read, metric, state, total, shares[n])
+            yield state, partial(read, preconditioner, state, total, shares[n])
 
     def _belief(self, problem: Problem, prior: Tensor | None = None) -> Belief:
         return deque(self._beliefs(problem, prior), maxlen=1)[0][1]()
@@ -205,7 +214,7 @@ class ApsmSoft(Unfolded):
         return self.is_inverse_free()
 
     def _check_channels(self, h: Tensor, noise_var: Tensor) -> None:
-        checkable = self._frozen_values and readable(h)
+        checkable = self._frozen_values and is_eager_cpu(h)
         if self.inverse_free and checkable and needs_inverse(h, noise_var, self.constellation):
             warn(
                 "These users interfere too much for a detector with no inverse, which may then be "

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfold.apsm.projections import box
 from unfold.constellation import Constellation
-from unfold.detectors.apsm.soft.metric import Metric, energy, odd_levels
+from unfold.detectors.apsm.soft.preconditioner import Preconditioner, energy, odd_levels
 
 
 @dataclass(frozen=True)
@@ -23,29 +23,33 @@ class State:
 
 
 def layer(
-    last: State, values: Tensor, metric: Metric, constellation: Constellation, prior: Tensor | None
+    last: State,
+    values: Tensor,
+    preconditioner: Preconditioner,
+    constellation: Constellation,
+    prior: Tensor | None,
 ) -> State:
     """Return the next state. The lines without a note are those of the paper's Algorithm 1.
 
     m, e = mean and variance of the level, given x with the variance τv, and the prior
     z    = x + β (m − x)                          m stands for P_S(x)
     z, e = damped towards the last by δ and ε     as in EP
-    p    = D⁻¹M (b − Gz)                          the subgradient, in the metric
-    Θ    = mean(p² / n)                           n is the metric's noise
+    p    = D⁻¹M (b − Gz)                          the subgradient, in the preconditioner
+    Θ    = mean(p² / n)                           n is the preconditioner's noise
     s    = B² e                                   the interference that is left
     x′   = P_B(z + μ max(1 − ρ/Θ, 0) p + ω min(s/v, 2) (x − z₋))       ω: AMP's Onsager term
     v′   = φ n + s
     """
     mu, beta, tau, rho, delta, epsilon, omega, phi, _ = values.unbind()
-    x, n = last.x, metric.noise
+    x, n = last.x, preconditioner.noise
     m, e = posterior(x, tau * last.v, constellation, prior)
     # For a user that drowns in noise β becomes one, or z would pass that noise on to the others.
     z = torch.addcmul(m, (beta - 1) / (1 + n / (4 * energy(constellation, n))), m - x)
     if last.z is not None and last.e is not None:
         z, e = z.lerp(last.z, delta), e.lerp(last.e, epsilon)
-    p = torch.baddbmm(metric.origin - z, z, metric.leak)
+    p = torch.baddbmm(preconditioner.origin - z, z, preconditioner.leak)
     theta = (p.square() / n).mean(-1, keepdim=True)
-    s = e @ metric.squares
+    s = e @ preconditioner.squares
     moved = torch.addcmul(z, mu * (1 - rho / theta.maximum(rho)), p)
     if last.z is not None:
         moved = torch.addcmul(moved, omega * (s / last.v).clamp_max(2), x - last.z)
@@ -62,8 +66,8 @@ def posterior(
     """
     levels = odd_levels(constellation, x)
     logits = gaussian_logits(levels, x / (4 * variance), 1 / (4 * variance))
-    if prior is None and (barred := constellation.barred(x)) is not None:
-        prior = barred.T[:, None, None]
+    if prior is None and (invalid_levels := constellation.invalid_levels(x)) is not None:
+        prior = invalid_levels.T[:, None, None]
     logits = logits if prior is None else logits + prior / 4
     weights = (logits - logits.amax(0) + 1).relu().square().square()
     mass, first, second = torch.tensordot(torch.stack([levels**0, levels, levels**2]), weights, 1)

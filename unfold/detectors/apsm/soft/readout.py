@@ -1,8 +1,9 @@
-"""From the last state of the soft APSM to LLRs, in the units of `metric.py`.
+"""From the last state of the soft APSM to LLRs, in the units of `preconditioner.py`.
 
 The layers' estimate is sharp, but wrong where they have not settled. The linear one from which they
-started is blunt and honest. A network of one hidden layer says how far to trust the layers, in each
-entry. With no trust the result is the LMMSE LLR, which a user that meets no interference gets.
+started is less accurate, but calibrated. A network of one hidden layer says how far to trust the
+layers, in each entry. With no trust the result is the LMMSE LLR, which a user that meets no
+interference gets.
 """
 
 from dataclasses import dataclass
@@ -13,9 +14,14 @@ from torch import Tensor
 
 from unfold.constellation import Constellation
 from unfold.detectors.apsm.soft.layer import State, gaussian_logits
-from unfold.detectors.apsm.soft.metric import TRAITS, Metric, Start, odd_levels
+from unfold.detectors.apsm.soft.preconditioner import (
+    USER_FEATURES,
+    Preconditioner,
+    Start,
+    odd_levels,
+)
 
-FEATURES, HIDDEN, OUTPUTS = TRAITS + 9, 16, 3
+FEATURES, HIDDEN, OUTPUTS = USER_FEATURES + 9, 16, 3
 WEIGHTS = HIDDEN * (FEATURES + 1 + OUTPUTS) + OUTPUTS
 """For each hidden unit its weights, its bias and its output weights; then the output biases."""
 
@@ -35,26 +41,26 @@ class Belief:
     def of(
         cls,
         start: Start,
-        traits: Tensor,
-        metric: Metric,
+        user_features: Tensor,
+        preconditioner: Preconditioner,
         last: State,
         average: Tensor,
         network: Tensor,
     ) -> Self:
         """Weigh the `average` of the iterates against the start."""
         assert last.s is not None
-        features = _features(start, traits, metric, last, average)
+        features = _features(start, user_features, preconditioner, last, average)
         units = network[:-OUTPUTS].view(HIDDEN, -1)
         hidden = ((2 * features - 1) @ units[:, :FEATURES].T + units[:, FEATURES]).relu()
         raw = hidden @ units[:, FEATURES + 1 :] + network[-OUTPUTS:]
         odds, sharpness, softening = raw.clamp(-12, 12).exp().unbind(-1)
-        trust = odds / (1 + odds) * (100 * traits[..., 0] - 0.01).clamp(0, 1)
-        own, linear = trust * sharpness / (metric.noise + last.s), (1 - trust) / start.v
+        trust = odds / (1 + odds) * (100 * user_features[..., 0] - 0.01).clamp(0, 1)
+        own, linear = trust * sharpness / (preconditioner.noise + last.s), (1 - trust) / start.v
         return cls(own * average + linear * start.r, own + linear, trust * softening)
 
     def estimate(self, constellation: Constellation) -> Tensor:
         """Return the centre of the Gaussian, in the usual unit."""
-        return constellation.margin * self.slope / self.curve
+        return constellation.half_distance * self.slope / self.curve
 
     def llr(
         self, constellation: Constellation, prior: Tensor | None, given: Tensor | float
@@ -68,25 +74,31 @@ class Belief:
         return llr / (1 + softening * llr.abs())
 
 
-def _features(start: Start, traits: Tensor, metric: Metric, last: State, average: Tensor) -> Tensor:
+def _features(
+    start: Start,
+    user_features: Tensor,
+    preconditioner: Preconditioner,
+    last: State,
+    average: Tensor,
+) -> Tensor:
     """Return the network's inputs, from 0 to 1: two more of the channel, then the vector's."""
     assert last.e is not None
     assert last.s is not None
     assert last.theta is not None
-    unsettled = 4 * (last.x - average).square() / metric.noise
+    unsettled = 4 * (last.x - average).square() / preconditioner.noise
     ratios = (
-        2 * metric.squares.amax(1, keepdim=True),  # the leak from the most similar entry
-        metric.squares.sum(1, keepdim=True),
+        2 * preconditioner.squares.amax(1, keepdim=True),  # the leak from the most similar entry
+        preconditioner.squares.sum(1, keepdim=True),
         last.theta,
         4 * last.e.mean(-1, keepdim=True),
         unsettled.mean(-1, keepdim=True),
         unsettled,
-        last.s / metric.noise,
-        metric.noise / start.v,
+        last.s / preconditioner.noise,
+        preconditioner.noise / start.v,
         (average - start.r).square() / start.v,
     )
     squashed = torch.stack(torch.broadcast_tensors(*(x / (1 + x) for x in ratios)), -1)
-    return torch.cat([traits.expand(-1, squashed.shape[1], -1, -1), squashed], -1)
+    return torch.cat([user_features.expand(-1, squashed.shape[1], -1, -1), squashed], -1)
 
 
 def starting_network() -> Tensor:

@@ -76,14 +76,14 @@ template <class T> Index backward(const Job &job) {
 #pragma omp for schedule(static)
     for (Index t = 0; t < tiles; t++) {
       Tape<T> &tape = tapes.create(job, t);
-      if (!interrupted(job.watch)) tape.record(t, channel, layer);
+      if (!interrupted(job.flags)) tape.record(t, channel, layer);
     }
     for (Index n = job.layers - 1; n >= 0; n--) {
       double sum = 0;
       for (Index t = 0; t < tiles; t++) sum += tapes[t].norm_sums[n + 1];
 #pragma omp for schedule(static)
       for (Index t = 0; t < tiles; t++)
-        if (!interrupted(job.watch)) tapes[t].step_back(n, sum / (job.channels * job.vectors), layer);
+        if (!interrupted(job.flags)) tapes[t].step_back(n, sum / (job.channels * job.vectors), layer);
     }
   }
   for (Index t = 0; t < tiles; t++)

@@ -67,7 +67,7 @@ template <class T> struct Apsm {
       if (examined) least = examine(least);
       output = output == best || (examined && settings.best_every) ? best : x;
       if (job.trace) tile.write(output, static_cast<T *>(job.trace) + n * array);
-      if (last || (n % 256 == 255 && interrupted(job.watch))) break;
+      if (last || (n % 256 == 255 && interrupted(job.flags))) break;
     }
     if (job.x) tile.write(output, static_cast<T *>(job.x) + member * array);
     if (listing) write_llrs(output);

@@ -38,7 +38,7 @@ template <class T> struct Layer {
 
   // `next` may be `previous`.
   void forward(const Tile<T> &tile, const T *values, const V *x, const V *previous, V *next) {
-    const ApsmStep<T> step(values, alphabet.margin);
+    const ApsmStep<T> step(values, alphabet.half_distance);
     const V stride = step.mu * prepare(tile, step, x, previous).capped;
     const V bound = splat(a_max);
     for (Index i = 0; i < end; i += hop) next[i] = clip(z[i] - stride * p[i], -bound, bound);
@@ -48,7 +48,7 @@ template <class T> struct Layer {
   // that inertia sends two layers back. Writes this tile's share of the gradient for the values.
   void backward(const Tile<T> &tile, const T *values, const V *x, const V *previous, V *signal, V *carry,
                 double *values_grad) {
-    const ApsmStep<T> step(values, alphabet.margin);
+    const ApsmStep<T> step(values, alphabet.half_distance);
     V grad[COLUMNS] = {};
     back_to_z(tile, step, prepare(tile, step, x, previous), signal, grad);
     back_to_x(step, x, previous, signal, carry, grad);
@@ -128,7 +128,7 @@ template <class T> struct Layer {
       const V move = inertial ? x[i] - previous[i] : V{};
       const V u = x[i] + step.gamma * move;
       const V d = nearest(u) - u;
-      const V pull = clip(d, -step.tau, step.tau);
+      const V perturbation = clip(d, -step.tau, step.tau);
       const V by_v = step.beta * signal[i];
 
       V weight = splat(T(1));
@@ -136,15 +136,15 @@ template <class T> struct Layer {
       if (tapered) {
         const V ramp = step.ramp(d);
         weight = clip(ramp, V{}, weight);
-        const V by_ramp = weight == ramp ? by_v * pull : V{};
+        const V by_ramp = weight == ramp ? by_v * perturbation : V{};
         grad[TAPER] -= by_ramp * ramp;
         by_d = (d < 0 ? by_ramp : -by_ramp) * step.steepness;
       }
 
-      const V by_pull = by_v * weight;
-      grad[BETA] += signal[i] * pull * weight;
-      grad[TAU] += pull == d ? V{} : d < 0 ? -by_pull : by_pull;
-      signal[i] -= by_d + (pull == d ? by_pull : V{});
+      const V by_perturbation = by_v * weight;
+      grad[BETA] += signal[i] * perturbation * weight;
+      grad[TAU] += perturbation == d ? V{} : d < 0 ? -by_perturbation : by_perturbation;
+      signal[i] -= by_d + (perturbation == d ? by_perturbation : V{});
 
       if (inertial) {
         const V by_u = signal[i];

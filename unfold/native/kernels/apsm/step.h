@@ -10,23 +10,23 @@ template <class T> struct ApsmStep {
   using V = Lanes<T>;
 
   const V mu, beta, tau, rho, gamma, cap;
-  const V margin, steepness;  // of the taper
+  const V half_distance, steepness;  // of the taper
 
   // `values` is a row of the table.
-  INLINE ApsmStep(const T *values, T margin)
+  INLINE ApsmStep(const T *values, T half_distance)
       : mu(splat(values[MU])),
         beta(splat(values[BETA])),
         tau(splat(values[TAU])),
         rho(splat(values[RHO])),
         gamma(splat(values[GAMMA])),
         cap(splat(2 * values[CAP])),
-        margin(splat(margin)),
-        steepness(splat(1 / (values[TAPER] * margin))) {}
+        half_distance(splat(half_distance)),
+        steepness(splat(1 / (values[TAPER] * half_distance))) {}
 
   INLINE V pushed(V x, V previous) const { return x + gamma * (x - previous); }
 
   // The taper before it is cut to the range from 0 to 1, for d = P_S(u) - u.
-  INLINE V ramp(V d) const { return (margin - magnitude(d)) * steepness; }
+  INLINE V ramp(V d) const { return (half_distance - magnitude(d)) * steepness; }
 
   // Returns z = u + beta v.
   INLINE V perturbed(V u, V d, bool tapered) const {

@@ -17,14 +17,14 @@ template <class T> struct Ep {
   Channel<T> channel;
   Tile<T> tile;
   TileLlrStage<T> out;
-  const Index hop, used;  // entry i here is the tile's i * hop, and `used` of them have levels
-  const Index size;       // that number, padded
-  const Index pitch;      // of `rows`, which avoids cache aliasing
-  V *rows;                // [size + 2, pitch]: the recurrence's, with those of b last
-  V *load, *pull;         // [size]: each entry's Gaussian factor
-  V *mean, *variance;     // [size]
-  V *prior, *logits;      // [size, levels], and [the tile's entries, levels]
-  V *x, *symbols;         // the decisions, on the grid and with the users' gains
+  const Index hop, used;      // entry i here is the tile's i * hop, and `used` of them have levels
+  const Index size;           // that number, padded
+  const Index pitch;          // of `rows`, which avoids cache aliasing
+  V *rows;                    // [size + 2, pitch]: the recurrence's, with those of b last
+  V *loading, *natural_mean;  // [size]: each entry's Gaussian factor
+  V *mean, *variance;         // [size]
+  V *prior, *logits;          // [size, levels], and [the tile's entries, levels]
+  V *x, *symbols;             // the decisions, on the grid and with the users' gains
 
   Ep(const Job &job, Arena &arena)
       : job(job),
@@ -36,8 +36,8 @@ template <class T> struct Ep {
         size(round_up(used, 4)),
         pitch(size + 2),
         rows(arena.take<V>((size + 2) * pitch)),
-        load(arena.take<V>(size)),
-        pull(arena.take<V>(size)),
+        loading(arena.take<V>(size)),
+        natural_mean(arena.take<V>(size)),
         mean(arena.take<V>(size)),
         variance(arena.take<V>(size)),
         prior(arena.take<V>(size * job.levels)),
@@ -47,24 +47,24 @@ template <class T> struct Ep {
     const Grid<T> &grid = channel.grid;
     for (Index i = 0; prior && grid.mixed && i < used; i++)
       for (Index l = 0; l < job.levels; l++)
-        prior[i * job.levels + l] = splat(entries<T>(grid.barred + l * out.system.regs)[i]);
+        prior[i * job.levels + l] = splat(entries<T>(grid.invalid_levels + l * out.system.regs)[i]);
   }
 
   void run(Index index) {
     tile.load(index, channel);
-    const V floor = splat(out.system.least_load());
+    const V floor = splat(out.system.least_loading());
     const V noise = out.noise(tile);
 
     // The first factors are the prior, made wider.
     for (Index i = 0; i < size; i++) {
       const T gain = i < used ? channel.grid.gain_at(i * hop) : 1;
-      load[i] = noise * T(job.axes) * FIRST * (gain * gain);
-      pull[i] = V{};
+      loading[i] = noise * T(job.axes) * FIRST * (gain * gain);
+      natural_mean[i] = V{};
     }
     if (job.prior) take_prior(noise);
 
-    for (Index n = 0; n < job.layers && !interrupted(job.watch); n++) {
-      for (Index i = 0; i < size; i++) load[i] = at_least(load[i], floor);
+    for (Index n = 0; n < job.layers && !interrupted(job.flags); n++) {
+      for (Index i = 0; i < size; i++) loading[i] = at_least(loading[i], floor);
       if (tile.shared) marginals(tile.gram);
       else marginals(reinterpret_cast<const V *>(tile.gram));
       with_levels(job.levels, [&](auto levels) { match<levels>(noise); });
@@ -80,8 +80,8 @@ template <class T> struct Ep {
     for (Index lane = 0; lane < WIDTH<T>; lane++) {
       one.load(tile.first + at_most(lane, tile.count - 1), job.prior);
       for (Index i = 0; i < used; i++) {
-        load[i][lane] = noise[lane] / entries<T>(one.variance)[i * hop] * FIRST;
-        pull[i][lane] = load[i][lane] * entries<T>(one.mean)[i * hop];
+        loading[i][lane] = noise[lane] / entries<T>(one.variance)[i * hop] * FIRST;
+        natural_mean[i][lane] = loading[i][lane] * entries<T>(one.mean)[i * hop];
         for (Index l = 0; l < job.levels; l++)
           prior[i * job.levels + l][lane] = entries<T>(one.logits + l * out.system.regs)[i * hop];
       }
@@ -141,7 +141,7 @@ template <class T> struct Ep {
       if constexpr (c <= r) {
         V entry = (r < 2 ? upper : lower).at[2 * c + r % 2];
         unrolled<c>([&](auto k) ALWAYS_INLINE { entry -= corner.at[4 * r + k] * corner.at[4 * c + k]; });
-        corner.at[n] = c < r ? entry * corner.at[5 * c] : 1 / root(at_least(entry, V{}) + load[j + r]);
+        corner.at[n] = c < r ? entry * corner.at[5 * c] : 1 / root(at_least(entry, V{}) + loading[j + r]);
       }
     });
     return corner;
@@ -160,7 +160,7 @@ template <class T> struct Ep {
     });
   }
 
-  // Writes `mean` = A^-1 (b + pull) and `variance` = diag(A^-1), for A = G + diag(load).
+  // Writes `mean` = A^-1 (b + natural_mean) and `variance` = diag(A^-1), for A = G + diag(loading).
   template <class E> void marginals(const E *gram) {
     memset(mean, 0, size * sizeof(V));
     memset(variance, 0, size * sizeof(V));
@@ -172,10 +172,10 @@ template <class T> struct Ep {
         finish(block, corner, i, j, 0);
       }
 
-      // Four more entries of L^-1 (b + pull).
+      // Four more entries of L^-1 (b + natural_mean).
       Block right;
       unrolled<4>([&](auto c) ALWAYS_INLINE {
-        right.at[2 * c] = tile.b[(j + c) * hop] + pull[j + c];
+        right.at[2 * c] = tile.b[(j + c) * hop] + natural_mean[j + c];
         right.at[2 * c + 1] = V{};
       });
       finish(right, corner, size, j, 0);
@@ -200,19 +200,20 @@ template <class T> struct Ep {
 
   // Writes each entry's logits, and moves its Gaussian factor towards their moments.
   template <Index LEVELS> void match(V noise) {
-    const T margin = out.system.alphabet.margin;
-    const auto level = [&](Index l) ALWAYS_INLINE { return (2 * l + 1 - LEVELS) * margin; };
+    const T half_distance = out.system.alphabet.half_distance;
+    const auto level = [&](Index l) ALWAYS_INLINE { return (2 * l + 1 - LEVELS) * half_distance; };
     const V sharpness = 1 / noise;
 #pragma GCC unroll 1
     for (Index i = 0; i < used; i++) {
       // Take the entry's own factor out, which leaves its cavity, and score the levels.
       const V inverse = 1 / variance[i];
-      const V precision = at_least(inverse - load[i], V{});
-      const V evidence = mean[i] * inverse - pull[i];
+      const V precision = at_least(inverse - loading[i], V{});
+      const V likelihood_slope = mean[i] * inverse - natural_mean[i];
       V *const own = logits + i * hop * LEVELS;
       V top = splat(-Real<T>::huge);
       UNROLLED for (Index l = 0; l < LEVELS; l++) {
-        own[l] = level(l) * (evidence - precision * (level(l) / 2)) * sharpness + prior[i * LEVELS + l];
+        own[l] =
+            level(l) * (likelihood_slope - precision * (level(l) / 2)) * sharpness + prior[i * LEVELS + l];
         top = at_least(own[l], top);
       }
 
@@ -233,8 +234,8 @@ template <class T> struct Ep {
       // Move the factor, unless it would get a negative variance.
       const V total = at_most(noise * mass / at_least(second, splat(Real<T>::tiny)), precision * SHARPEST);
       const auto sound = total > precision;
-      load[i] += sound ? STEP * (total - precision - load[i]) : V{};
-      pull[i] += sound ? STEP * (total * first - evidence - pull[i]) : V{};
+      loading[i] += sound ? STEP * (total - precision - loading[i]) : V{};
+      natural_mean[i] += sound ? STEP * (total * first - likelihood_slope - natural_mean[i]) : V{};
     }
   }
 

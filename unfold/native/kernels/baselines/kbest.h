@@ -32,7 +32,7 @@ template <class T> struct KBest {
 
   void detect(const Received<T> &received) {
     const Job &job = in.job;
-    if (interrupted(job.watch)) return;
+    if (interrupted(job.flags)) return;
     tree.search(received.mean);
     in.system.write(received, tree.paths, job.x);
 

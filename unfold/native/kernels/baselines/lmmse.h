@@ -20,11 +20,12 @@ template <class T> struct Lmmse {
   INLINE void detect(const Received<T> &received) {
     const Linear<T> &linear = in.linear;
     for (Index r = 0; r < in.system.regs; r++)
-      x[r] = linear.evidence(received, r) / at_least(linear.precision[r], Real<T>::eps * linear.load[r]);
+      x[r] = linear.likelihood_slope(received, r) /
+             at_least(linear.precision[r], Real<T>::eps * linear.loading[r]);
     in.system.write(received, x, in.job.x);
     for (Index k = 0; in.job.sinr && k < in.job.users; k++) {
       const bool idle = entries<T>(in.system.diagonal)[2 * k] == 0;
-      const T sinr = idle ? 0 : entries<T>(linear.precision)[2 * k] / entries<T>(linear.load)[2 * k];
+      const T sinr = idle ? 0 : entries<T>(linear.precision)[2 * k] / entries<T>(linear.loading)[2 * k];
       static_cast<T *>(in.job.sinr)[received.index * in.job.users + k] = sinr + 0 * received.energy;
     }
     if (in.job.llr) in.stage.write(received, nullptr, x);

@@ -1,5 +1,5 @@
 // baselines/ml.py: maximum likelihood by a depth-first search of the sorted factor, nearest level first
-// (Schnorr and Euchner, 1994). Adding load * (a_max^2 - s^2) at each step makes the loaded metric exact.
+// (Schnorr and Euchner, 1994). Adding loading * (a_max^2 - s^2) at each step makes the loaded metric exact.
 #pragma once
 #include "kernels/receiver.h"
 #include "system/tree.h"
@@ -73,7 +73,7 @@ template <class T> struct Sphere {
   INLINE void enter(Index t, T centre, T cost) {
     const T point = centre * factor.unbias[t];
     const T level = in.system.alphabet(splat(point))[0];
-    zigzags[t] = {level, T(copysign(2 * in.system.alphabet.margin, point - level))};
+    zigzags[t] = {level, T(copysign(2 * in.system.alphabet.half_distance, point - level))};
     tried[t] = 1;
     costs[t] = cost;
   }
@@ -81,20 +81,20 @@ template <class T> struct Sphere {
   // Returns whether the whole sphere was searched within `budget` nodes.
   bool search(Index budget) {
     const Alphabet<T> &alphabet = in.system.alphabet;
-    const T spacing = 2 * alphabet.margin;
-    const T edge = alphabet.levels * alphabet.margin;
-    const T load = factor.load(0);
+    const T spacing = 2 * alphabet.half_distance;
+    const T edge = alphabet.levels * alphabet.half_distance;
+    const T loading = factor.load(0);
     const T top = alphabet.a_max() * alphabet.a_max();
     const Index regs = in.system.regs;
     const Index last = factor.steps - 1;
     Index t = 0;
     enter(0, entries<T>(states)[0], 0);
     for (; budget > 0; budget--) {
-      if (budget % 4096 == 0 && interrupted(in.job.watch)) break;
+      if (budget % 4096 == 0 && interrupted(in.job.flags)) break;
       const T *const state = entries<T>(states + t * regs);
       const T level = zigzags[t].level;
       const T error = level - state[t];
-      const T cost = costs[t] + factor.weight[t] * error * error + load * (top - level * level);
+      const T cost = costs[t] + factor.weight[t] * error * error + loading * (top - level * level);
 
       // Inside the sphere, go down a step, or keep the whole path.
       if (cost < radius && t < last) {

@@ -22,8 +22,7 @@ template <class T> struct Sic {
         decisions(in.system.vector(arena, WIDTH<T>)) {}
 
   void run(Index task) {
-    in.each_vector(
-        task, [&](Index count) { decide(count); }, [&](Index n) { write(n); });
+    in.each_vector(task, [&](Index count) { decide(count); }, [&](Index n) { write(n); });
   }
 
   void decide(Index count) {

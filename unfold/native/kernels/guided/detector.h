@@ -21,8 +21,8 @@ template <class T> struct Guided {
   Tree<T> tree;
   Prior<T> prior;
   ListReadout<T> readout;
-  V *precision, *natural_mean;  // of the look-ahead, in margins
-  V *layers_evidence, *layers_precision;
+  V *precision, *natural_mean;  // of the look-ahead, in half distances
+  V *layers_slope, *layers_precision;
 
   Guided(const Job &job, Arena &arena)
       : job(job),
@@ -37,7 +37,7 @@ template <class T> struct Guided {
         readout(in.linear, prior, job.prior, tree, guide.loads + GUIDED_WEIGHTS - 2 * LIST_WEIGHTS, arena),
         precision(system.vector(arena)),
         natural_mean(system.vector(arena)),
-        layers_evidence(system.vector(arena)),
+        layers_slope(system.vector(arena)),
         layers_precision(system.vector(arena)) {}
 
   void run(Index task) {
@@ -74,29 +74,30 @@ template <class T> struct Guided {
     }
 
     // The layers' estimate is a Gaussian too.
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
     for (Index r = 0; r < system.regs; r++) {
-      layers_precision[r] = system.noise / (guide.variance[n * system.regs + r] * (margin * margin));
-      layers_evidence[r] = guide.group.average[n * system.regs + r] * margin * layers_precision[r];
+      layers_precision[r] =
+          system.noise / (guide.variance[n * system.regs + r] * (half_distance * half_distance));
+      layers_slope[r] = guide.group.average[n * system.regs + r] * half_distance * layers_precision[r];
     }
 
     const Likelihood<T> lmmse = readout.lmmse(received);
-    const Likelihood<T> refined = {ahead.evidence, ahead.precision};
-    const Likelihood<T> layers = {layers_evidence, layers_precision};
+    const Likelihood<T> refined = {ahead.likelihood_slope, ahead.precision};
+    const Likelihood<T> layers = {layers_slope, layers_precision};
     readout.write(received, {lmmse, refined, layers});
   }
 
   // Multiplies the look-ahead by the prior's Gaussian, over that of uniform levels.
   template <Index LEVELS> void add_prior() {
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
 #pragma GCC unroll 1
     for (Index r = 0; r < system.regs; r++) {
       const Moments<V> known = prior_moments<LEVELS, T>(prior.logits + r, system.regs);
       const V sharpness = 1 / at_least(known.variance, splat(T(LEAST_PRIOR_VARIANCE)));
-      const V before = ahead.load[r] * (margin * margin / system.noise);
-      const V after = before + sharpness - 1 / SoftMetric<T>::energy(system, r);
+      const V before = ahead.loading[r] * (half_distance * half_distance / system.noise);
+      const V after = before + sharpness - 1 / SoftPreconditioner<T>::energy(system, r);
       ahead.set(r, at_least(after, before / 2),
-                ahead.pull[r] * (margin / system.noise) + known.mean * sharpness);
+                ahead.natural_mean[r] * (half_distance / system.noise) + known.mean * sharpness);
     }
   }
 };

@@ -1,5 +1,5 @@
 // The linear estimate for a Gaussian prior in which each real entry has a variance of its own, as Linear.of
-// in system/linear.py. G + diag(load) is then no complex matrix, so its inverse has a row for each entry.
+// in system/linear.py. G + diag(loading) is then no complex matrix, so its inverse has a row for each entry.
 #pragma once
 #include "system/system.h"
 #include "simd/functions.h"
@@ -11,21 +11,21 @@ template <class T> struct Gaussian {
   static constexpr Index W = WIDTH<T>;
 
   const System<T> &system;
-  V *load, *pull;  // the caller's
-  V *inverse;      // of G + diag(load)
-  V *variance;     // its diagonal
-  V *mean, *evidence, *precision;
+  V *loading, *natural_mean;  // the caller's
+  V *inverse;                 // of G + diag(loading)
+  V *variance;                // its diagonal
+  V *mean, *likelihood_slope, *precision;
   V *scale;
   V *pivots, *shares;  // two rows each
 
   Gaussian(const System<T> &system, Arena &arena)
       : system(system),
-        load(system.vector(arena)),
-        pull(system.vector(arena)),
+        loading(system.vector(arena)),
+        natural_mean(system.vector(arena)),
         inverse(system.vector(arena, system.end)),
         variance(system.vector(arena)),
         mean(system.vector(arena)),
-        evidence(system.vector(arena)),
+        likelihood_slope(system.vector(arena)),
         precision(system.vector(arena)),
         scale(system.vector(arena)),
         pivots(system.vector(arena, 2)),
@@ -35,12 +35,13 @@ template <class T> struct Gaussian {
   T variance_at(Index i) const { return entries<T>(variance)[i]; }
   INLINE V column(Index i, Index r) const { return inverse[i * system.regs + r]; }
 
-  // Sets register r from a precision and a natural mean, both in margins.
-  INLINE void set(Index r, V wanted, V natural_mean) {
-    const T margin = system.alphabet.margin;
-    const V resolvable = at_least(wanted * (system.noise / (margin * margin)), splat(system.least_load()));
-    load[r] = system.live[r] > 0 ? resolvable : splat(T(1));
-    pull[r] = system.live[r] > 0 ? natural_mean * (system.noise / margin) : V{};
+  // Sets register r from a precision and a natural mean, both in half distances.
+  INLINE void set(Index r, V wanted, V wanted_mean) {
+    const T half_distance = system.alphabet.half_distance;
+    const V clamped =
+        at_least(wanted * (system.noise / (half_distance * half_distance)), splat(system.least_loading()));
+    loading[r] = system.live[r] > 0 ? clamped : splat(T(1));
+    natural_mean[r] = system.live[r] > 0 ? wanted_mean * (system.noise / half_distance) : V{};
   }
 
   void solve(const Received<T> &received) {
@@ -55,12 +56,12 @@ template <class T> struct Gaussian {
 
     // Write the real matrix, scaled to a diagonal of ones. An imaginary entry's row is the real one's,
     // turned.
-    for (Index r = 0; r < regs; r++) scale[r] = 1 / root(system.diagonal[r] + load[r]);
+    for (Index r = 0; r < regs; r++) scale[r] = 1 / root(system.diagonal[r] + loading[r]);
     for (Index i = 0; i < rows; i += 2) {
       const V *const complex = reinterpret_cast<const V *>(system.channel.gram + i / 2 * system.stride);
       for (Index r = 0; r < regs; r++) {
         inverse[i * regs + r] = complex[r] * scale[r] * scales[i];
-        inverse[(i + 1) * regs + r] = turned(complex[r]) * scale[r] * scales[i + 1];
+        inverse[(i + 1) * regs + r] = times_i(complex[r]) * scale[r] * scales[i + 1];
       }
     }
     for (Index i = 0; i < rows; i++) entries<T>(inverse + i * regs)[i] = 1;
@@ -73,23 +74,23 @@ template <class T> struct Gaussian {
       entries<T>(variance)[i] = -own * scales[i] * scales[i];
     }
 
-    // Undo the scaling, and multiply by b + pull on the way.
-    for (Index r = 0; r < regs; r++) evidence[r] = received.b[r] + pull[r];
+    // Undo the scaling, and multiply by b + natural_mean on the way.
+    for (Index r = 0; r < regs; r++) likelihood_slope[r] = received.b[r] + natural_mean[r];
     in_blocks(regs, [&](auto size, Index first) ALWAYS_INLINE {
       V sum[size] = {};
       for (Index i = 0; i < rows; i++)
         for (Index c = 0; c < size; c++) {
           V &entry = inverse[i * regs + first + c];
           entry *= scale[first + c] * -scales[i];
-          sum[c] += entry * entries<T>(evidence)[i];
+          sum[c] += entry * entries<T>(likelihood_slope)[i];
         }
       for (Index c = 0; c < size; c++) mean[first + c] = sum[c];
     });
 
     // Take each entry's own prior out.
     for (Index r = 0; r < regs; r++) {
-      precision[r] = system.live[r] > 0 ? at_least(1 / variance[r] - load[r], V{}) : V{};
-      evidence[r] = mean[r] * (precision[r] + load[r]) - pull[r];
+      precision[r] = system.live[r] > 0 ? at_least(1 / variance[r] - loading[r], V{}) : V{};
+      likelihood_slope[r] = mean[r] * (precision[r] + loading[r]) - natural_mean[r];
     }
   }
 

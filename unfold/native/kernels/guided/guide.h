@@ -1,5 +1,5 @@
 // The layers and the network that choose each vector's look-ahead, as in detectors/guided/look_ahead.py. The
-// unit is the margin.
+// unit is the half distance.
 #pragma once
 #include "kernels/apsm/soft/layer.h"
 #include "simd/network.h"
@@ -14,30 +14,30 @@ template <class T> struct Guide {
   const System<T> &system;
   const T *const loads;
   const Network<T, GUIDE_FEATURES, GUIDE_HIDDEN, GUIDE_OUTPUTS> network;
-  SoftMetric<T> linear, metric;  // of the start, and of the layers
-  SoftTraits<T> users;
+  SoftPreconditioner<T> linear, preconditioner;  // of the start, and of the layers
+  UserFeatures<T> users;
   SoftGroup<T> group;
   V *variance;    // the average of the layers', for each vector of the group
-  V *of_channel;  // [regs, GUIDE_HIDDEN]: what the traits give each hidden unit
+  V *of_channel;  // [regs, GUIDE_HIDDEN]: what the user features give each hidden unit
   Index channel = -1;
-  const Memo memo;
+  const ChannelCache cache;
 
   Guide(const System<T> &system, Arena &arena)
       : job(system.job),
         system(system),
         loads(static_cast<const T *>(job.network)),
-        network{loads + 1 + SOFT_TRAITS},
+        network{loads + 1 + USER_FEATURES},
         linear(system, arena),
-        metric(system, arena),
+        preconditioner(system, arena),
         users(system, arena),
         group(system, arena),
         variance(system.vector(arena, group.SIZE)),
         of_channel(system.vector(arena, GUIDE_HIDDEN)),
-        memo(*this, job, arena) {}
+        cache(*this, job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
     linear.each_kept(visit);
-    metric.each_kept(visit);
+    preconditioner.each_kept(visit);
     visit(users.variance, system.regs);
     visit(of_channel, GUIDE_HIDDEN * system.regs);
   }
@@ -45,24 +45,25 @@ template <class T> struct Guide {
   // Runs the layers on `count` vectors of the channel in hand.
   void run(const Received<T> *received, Index count) {
     const Index regs = system.regs;
-    if (channel != system.adopted) memo.once(*this, system.adopted, true, [&] { prepare(); });
+    if (channel != system.adopted) cache.once(*this, system.adopted, true, [&] { prepare(); });
     channel = system.adopted;
 
     // Start from LMMSE.
     group.count = count;
     for (Index n = 0; n < count; n++)
-      for (Index r = 0; r < regs; r++) group.b[n * regs + r] = received[n].b[r] / system.alphabet.margin;
+      for (Index r = 0; r < regs; r++)
+        group.b[n * regs + r] = received[n].b[r] / system.alphabet.half_distance;
     group.set_origin(linear);
     group.begin(linear, users.variance);
-    group.set_origin(metric);
-    group.adopt(metric);
+    group.set_origin(preconditioner);
+    group.adopt(preconditioner);
     memset(variance, 0, count * regs * sizeof(V));
 
     for (Index layer = 0; layer < job.layers; layer++) {
       const T *const values = static_cast<const T *>(job.table) + layer * SOFT_COLUMNS;
       group.perturb(values, layer == 0);
-      group.multiply(metric);
-      group.step(metric, values, layer == 0);
+      group.multiply(preconditioner);
+      group.step(preconditioner, values, layer == 0);
       for (Index i = 0; i < count * regs; i++) variance[i] += values[SOFT_SHARE] / group.precision[i];
     }
   }
@@ -76,9 +77,9 @@ template <class T> struct Guide {
 
 #pragma GCC unroll 1
     for (Index r = 0; r < regs; r++) {
-      // Ask the network.
+      // Run the guide network on each entry's features.
       const V point = group.average[n * regs + r];
-      const V energy = SoftMetric<T>::energy(system, r);
+      const V energy = SoftPreconditioner<T>::energy(system, r);
       V out[GUIDE_OUTPUTS];
       ask(n, r, unsure, out);
       const V sharpness = 1 / (variance[n * regs + r] * exponential(out[0]) + LEAST_VARIANCE);
@@ -91,7 +92,7 @@ template <class T> struct Guide {
       V top = splat(-Real<T>::huge);
       UNROLLED for (Index l = 0; l < LEVELS; l++) {
         const T level = 2 * l + 1 - LEVELS;
-        logits[l] = level * sharpness * (point - level / 2) + system.grid.barred[l * regs + r];
+        logits[l] = level * sharpness * (point - level / 2) + system.grid.invalid_levels[l * regs + r];
         top = at_least(logits[l], top);
       }
       UNROLLED for (Index l = 0; l < LEVELS; l++)
@@ -110,15 +111,15 @@ template <class T> struct Guide {
  private:
   // Does all that the vectors of a channel share.
   void prepare() {
-    linear.loaded(users.lmmse_load());
+    linear.loaded(users.lmmse_loading());
     users.describe(linear);
-    metric.loaded(users.learned_load(loads));
+    preconditioner.loaded(users.learned_loading(loads));
     for (Index r = 0; r < system.regs; r++) {
-      V traits[SOFT_TRAITS];
+      V features[USER_FEATURES];
       V *const hidden = of_channel + r * GUIDE_HIDDEN;
-      for (Index t = 0; t < SOFT_TRAITS; t++) traits[t] = users.traits[t * system.regs + r];
+      for (Index t = 0; t < USER_FEATURES; t++) features[t] = users.features[t * system.regs + r];
       network.begin(hidden);
-      network.add(0, traits, hidden, hidden);
+      network.add(0, features, hidden, hidden);
     }
   }
 
@@ -126,7 +127,7 @@ template <class T> struct Guide {
   NOT_INLINE void ask(Index n, Index r, V unsure, V *out) const {
     const auto squashed = [](V x) { return (x - 1) / (x + 1); };
     const Index i = n * system.regs + r;
-    const T margin = system.alphabet.margin;
+    const T half_distance = system.alphabet.half_distance;
     const V point = group.average[i];
     const V moved = point - group.start[i];
     const V outside = magnitude(point) - (system.grid.levels[r] - 1);
@@ -134,12 +135,13 @@ template <class T> struct Guide {
         squashed(group.theta[n]),
         squashed(unsure),
         squashed(variance[i]),
-        squashed(variance[i] / SoftMetric<T>::energy(system, r)),
+        squashed(variance[i] / SoftPreconditioner<T>::energy(system, r)),
         squashed(moved * moved * group.start_precision[i]),
-        squashed(magnitude(point - system.alphabet_of(r)(point * margin) / margin)),
+        squashed(magnitude(point - system.alphabet_of(r)(point * half_distance) / half_distance)),
         clip(outside / 2, splat(T(-1)), splat(T(1))),
     };
-    network.finish(SOFT_TRAITS, inputs, [&](Index unit) { return of_channel[r * GUIDE_HIDDEN + unit]; }, out);
+    network.finish(
+        USER_FEATURES, inputs, [&](Index unit) { return of_channel[r * GUIDE_HIDDEN + unit]; }, out);
     for (Index o = 0; o < GUIDE_OUTPUTS; o++) out[o] = clip(out[o], splat(T(-6)), splat(T(6)));
   }
 };

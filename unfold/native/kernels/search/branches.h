@@ -124,7 +124,7 @@ template <class T> struct Branches {
   }
 
  private:
-  // So far: the loaded metric, and the cost, which is that without the load.
+  // So far: the loaded metric, and the cost, which is that without the loading.
   struct Path {
     V metric = {};
     V cost = {};
@@ -140,8 +140,8 @@ template <class T> struct Branches {
     factor.update();
     if (version == factor.version) return;
     version = factor.version;
-    const T margin = system.alphabet.margin;
-    const T unit = T(system.job.settings.search.tail) * 2 * margin * margin / system.noise;
+    const T half_distance = system.alphabet.half_distance;
+    const T unit = T(system.job.settings.search.tail) * 2 * half_distance * half_distance / system.noise;
     T *const tail = entries<T>(tails);
     for (Index t = 0; t < steps; t++) tail[t] = factor.weight[t];
     for (Index r = 0; r < round_up(steps, W) / W; r++)
@@ -175,7 +175,7 @@ template <class T> struct Branches {
     const Alphabet<T> alphabet = system.alphabet_at(factor.order[t]);
     const V point = centre * factor.unbias[t];
     const V nearest = alphabet.quickly(point);
-    const V edge = alphabet.outermost() - alphabet.margin;
+    const V edge = alphabet.outermost() - alphabet.half_distance;
     const V other =
         clip(point, -edge, edge) < nearest ? nearest - alphabet.spacing : nearest + alphabet.spacing;
     const V node =

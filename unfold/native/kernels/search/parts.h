@@ -73,14 +73,14 @@ template <class T> struct Whitened {
   Lanes<T> *b;
   T unit = 0;
   Index version = -1;
-  const Memo memo;
+  const ChannelCache cache;
 
   Whitened(const Linear<T> &linear, Arena &arena)
       : system(linear.system),
         linear(linear),
         matrix(system.matrix(arena)),
         b(system.vector(arena)),
-        memo(*this, system.job, arena) {}
+        cache(*this, system.job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
     visit(matrix, system.job.users * system.stride);
@@ -88,7 +88,7 @@ template <class T> struct Whitened {
   }
 
   Quadratic<T> cost(const Received<T> &received) {
-    if (version != linear.version) memo.once(*this, linear.channel, !system.job.prior, [&] { update(); });
+    if (version != linear.version) cache.once(*this, linear.channel, !system.job.prior, [&] { update(); });
     version = linear.version;
     system.times(matrix, received.mean, b);
     return {matrix, b, system.live, system.dot(b, received.mean), unit};
@@ -98,7 +98,7 @@ template <class T> struct Whitened {
   void update() {
     const Job &job = system.job;
     const T shift = T(job.settings.search.load / (job.margin * job.margin)) * 2 * system.noise;
-    system.loaded_inverse(linear.load, shift, matrix);
+    system.loaded_inverse(linear.loading, shift, matrix);
     unit = 0;
     for (Index j = 0; j < job.users; j++) unit += system.on_diagonal(matrix, 2 * j) * system.noise * job.axes;
     for (Index i = 0; i < job.users * system.stride; i++) matrix[i] *= -shift;

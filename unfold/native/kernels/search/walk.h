@@ -79,7 +79,7 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
       start.template restart<USERS>(received, lane, done == 0, candidates);
       if (job.trace && done) record(received, done - 1);
       T due = last_layer(statistic());
-      if (!(done < due) || (done && interrupted(job.watch))) return done;
+      if (!(done < due) || (done && interrupted(job.flags))) return done;
       if (done == 0) {
         quadratic = cost.cost(received);
         start.origin(candidates, x);
@@ -116,7 +116,7 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
   // The first half of a layer writes z, and q = matrix z.
   template <Index USERS> INLINE void perturb(const Quadratic<T> &quadratic, const T *values) {
     const Index users = USERS ? USERS : job.users;
-    const ApsmStep<T> layer(values, in.system.alphabet.margin);
+    const ApsmStep<T> layer(values, in.system.alphabet.half_distance);
     for (Index r = 0; r < registers<T>(users); r++) {
       const V u = layer.pushed(x[r], previous[r]);
       z[r] = layer.perturbed(u, in.system.alphabet_of(r).quickly(u) * in.system.live[r] - u, true);
@@ -127,7 +127,7 @@ template <class T, class Start, class Cost, class Stop> struct Walk {
   // The second takes the step, and slices the new iterate into s.
   template <Index USERS> INLINE void step(const Quadratic<T> &quadratic, const T *values) {
     const Index regs = USERS ? registers<T>(USERS) : in.system.regs;
-    const ApsmStep<T> layer(values, in.system.alphabet.margin);
+    const ApsmStep<T> layer(values, in.system.alphabet.half_distance);
 
     // Find the cost, and turn q into the direction.
     V residual = {};

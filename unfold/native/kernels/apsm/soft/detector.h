@@ -12,14 +12,14 @@ template <class T> struct SoftApsm {
   const Job &job;
   const bool inverse_free;
   const T *const table;    // [layers, SOFT_COLUMNS]
-  const T *const weights;  // of the loads of both stages, and then of the network
+  const T *const weights;  // of the loading of both stages, and then of the network
   System<T> system;
-  SoftMetric<T> linear;  // of the start; with no inverse, of all layers too
-  SoftMetric<T> stages[2];
-  SoftTraits<T> users;
+  SoftPreconditioner<T> linear;  // of the start; with no inverse, of all layers too
+  SoftPreconditioner<T> stages[2];
+  UserFeatures<T> users;
   SoftGroup<T> group;
   SoftReadout<T> readout;
-  const Memo memo;
+  const ChannelCache cache;
 
   SoftApsm(const Job &job, Arena &arena)
       : job(job),
@@ -31,8 +31,8 @@ template <class T> struct SoftApsm {
         stages{{system, arena}, {system, arena}},
         users(system, arena),
         group(system, arena),
-        readout(users, weights + 2 * (1 + SOFT_TRAITS), arena),
-        memo(*this, job, arena) {}
+        readout(users, weights + 2 * (1 + USER_FEATURES), arena),
+        cache(*this, job, arena) {}
 
   template <class Visit> void each_kept(Visit visit) {
     linear.each_kept(visit);
@@ -44,7 +44,7 @@ template <class T> struct SoftApsm {
 
   void run(Index task) {
     const auto [first, last] = system.vectors_of(task);
-    if (system.select(first / job.vectors)) memo.once(*this, system.adopted, true, [&] { prepare(); });
+    if (system.select(first / job.vectors)) cache.once(*this, system.adopted, true, [&] { prepare(); });
     for (Index index = first; index < last; index += group.SIZE) {
       group.count = at_most(last - index, group.SIZE);
       receive(index);
@@ -60,27 +60,27 @@ template <class T> struct SoftApsm {
 
  private:
   Index stage_of(Index layer) const { return table[layer * SOFT_COLUMNS + SOFT_STAGE] > 0; }
-  const SoftMetric<T> &metric_of(Index layer) const {
+  const SoftPreconditioner<T> &metric_of(Index layer) const {
     return inverse_free ? linear : stages[stage_of(layer)];
   }
 
   // Does all that the vectors of a channel share.
   void prepare() {
     if (inverse_free) linear.diagonal();
-    else linear.loaded(users.lmmse_load());
+    else linear.loaded(users.lmmse_loading());
     users.describe(linear);
     for (Index stage = stage_of(0); !inverse_free && stage <= stage_of(job.layers - 1); stage++)
-      stages[stage].loaded(users.learned_load(weights + stage * (1 + SOFT_TRAITS)));
+      stages[stage].loaded(users.learned_loading(weights + stage * (1 + USER_FEATURES)));
     readout.prepare(metric_of(job.layers - 1));
   }
 
-  // Writes b, in margins.
+  // Writes b, in half distances.
   void receive(Index index) {
     const Index regs = system.regs;
     const Matrix<T> h = {system.channel.h, job.antennas, system.stride, regs};
     const Vectors<T> y = {static_cast<const T *>(job.y) + index * 2 * job.antennas, group.count,
                           2 * job.antennas};
-    const T unit = system.channel.scale / system.alphabet.margin;
+    const T unit = system.channel.scale / system.alphabet.half_distance;
     conjugate_products(h, y, [&](Index n, Index r, V matched) ALWAYS_INLINE {
       group.b[n * regs + r] = matched * (unit * system.grid.gain[r] * system.live[r]);
     });
@@ -95,7 +95,7 @@ template <class T> struct SoftApsm {
     for (Index n = 0; n < group.count; n++)
 #pragma GCC unroll 1
       for (Index r = 0; r < regs; r++)
-        level_logits<LEVELS, T>(group.llr + n * llrs + r, system.grid.barred + r, regs,
+        level_logits<LEVELS, T>(group.llr + n * llrs + r, system.grid.invalid_levels + r, regs,
                                 group.prior + n * regs + r, group.SIZE * regs);
     group.template take_prior_moments<LEVELS>();
   }
@@ -114,37 +114,38 @@ template <class T> struct SoftApsm {
 
     for (Index layer = 0; layer < job.layers; layer++) {
       const T *const values = table + layer * SOFT_COLUMNS;
-      const SoftMetric<T> &metric = metric_of(layer);
-      if (layer == 0 || &metric != &metric_of(layer - 1)) {
-        group.set_origin(metric);
-        group.adopt(metric);
+      const SoftPreconditioner<T> &preconditioner = metric_of(layer);
+      if (layer == 0 || &preconditioner != &metric_of(layer - 1)) {
+        group.set_origin(preconditioner);
+        group.adopt(preconditioner);
       }
       next_h.advance();
       group.perturb(values, layer == 0);
       next_y.advance();
-      group.multiply(metric);
+      group.multiply(preconditioner);
       next_record.advance();
       next_prior.advance();
       output.advance();
-      group.step(metric, values, layer == 0);
-      if (layer % 64 == 63 && interrupted(job.watch)) return;
+      group.step(preconditioner, values, layer == 0);
+      if (layer % 64 == 63 && interrupted(job.flags)) return;
     }
   }
 
   template <Index LEVELS> void write(Index index) {
     const Index llrs = BITS_OF<LEVELS> * system.regs;
-    for (Index n = 0; n < group.count; n++) readout.template demap<LEVELS>(group, n, spoilt(n));
+    for (Index n = 0; n < group.count; n++) readout.template demap<LEVELS>(group, n, nan_or_zero(n));
     for (Index n = 0; n < group.count; n++) write_llrs<LEVELS>(system, index + n, group.llr + n * llrs);
   }
 
   // Zero, or NaN if an input of vector n is not finite. Each entry of b depends on all of y.
-  V spoilt(Index n) const { return splat(0 * (group.b[n * system.regs][0] + system.noise)); }
+  V nan_or_zero(Index n) const { return splat(0 * (group.b[n * system.regs][0] + system.noise)); }
 
   void write_estimate(Index index, Index n) {
     const Index regs = system.regs;
     for (Index r = 0; r < regs; r++) {
       const V centre = readout.slope[n * regs + r] / readout.curve[n * regs + r];
-      group.p[r] = centre * system.alphabet.margin * system.grid.gain[r] * system.live[r] + spoilt(n);
+      group.p[r] =
+          centre * system.alphabet.half_distance * system.grid.gain[r] * system.live[r] + nan_or_zero(n);
     }
     memcpy(static_cast<T *>(job.x) + (index + n) * system.end, group.p, system.end * sizeof(T));
   }

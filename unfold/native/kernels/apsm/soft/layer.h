@@ -1,7 +1,7 @@
 // One layer of the soft APSM for a group of vectors, as in detectors/apsm/soft/layer.py.
 #pragma once
 #include "system/bits.h"
-#include "kernels/apsm/soft/metric.h"
+#include "kernels/apsm/soft/preconditioner.h"
 #include "kernels/apsm/soft/posterior.h"
 
 namespace {
@@ -24,7 +24,7 @@ template <class T> struct SoftGroup {
   V *paired;         // the sum and the difference of each user's two e
   V *memory;         // x less the z before, for the Onsager term
   V *average;        // of the iterates
-  V *noise, *reach;  // the metric's, repeated for each vector
+  V *noise, *reach;  // the preconditioner's, repeated for each vector
   V *length;         // of the step, in all of a vector's lanes
   V *theta;          // one register for each vector, with Theta in all lanes
   V *llr;            // [SIZE, bits] vectors: the prior, and in the end the result
@@ -61,25 +61,25 @@ template <class T> struct SoftGroup {
   Matrix<T> matrix(const T *data) const { return {data, system.job.users, system.stride, system.regs}; }
 
   // Writes where a whole step from zero ends.
-  void set_origin(const SoftMetric<T> &metric) {
+  void set_origin(const SoftPreconditioner<T> &preconditioner) {
     const Index regs = system.regs;
     for (Index n = 0; n < count; n++)
       for (Index r = 0; r < regs; r++) {
-        origin[n * regs + r] = metric.beside[r] * b[n * regs + r];
-        p[n * regs + r] = metric.before[r] * b[n * regs + r];
+        origin[n * regs + r] = preconditioner.beside[r] * b[n * regs + r];
+        p[n * regs + r] = preconditioner.before[r] * b[n * regs + r];
       }
     if (system.job.kernel == SOFT_INVERSE_FREE) return;
-    products(matrix(metric.leak), vectors(p), [&](Index n, Index r, V others) ALWAYS_INLINE {
-      origin[n * regs + r] = others + metric.beside[r] * b[n * regs + r];
+    products(matrix(preconditioner.leak), vectors(p), [&](Index n, Index r, V others) ALWAYS_INLINE {
+      origin[n * regs + r] = others + preconditioner.beside[r] * b[n * regs + r];
     });
   }
 
-  // Turns to a metric.
-  void adopt(const SoftMetric<T> &metric) {
+  // Makes this the preconditioner of the layers that follow.
+  void adopt(const SoftPreconditioner<T> &preconditioner) {
     for (Index n = 0; n < count; n++)
       for (Index r = 0; r < system.regs; r++) {
-        noise[n * system.regs + r] = metric.noise[r];
-        reach[n * system.regs + r] = metric.reach[r];
+        noise[n * system.regs + r] = preconditioner.noise[r];
+        reach[n * system.regs + r] = preconditioner.reach[r];
       }
   }
 
@@ -95,14 +95,14 @@ template <class T> struct SoftGroup {
 
   // Writes the state before the first layer: a whole step from the mean of the prior. `variance` is that
   // of its error where there is no prior.
-  void begin(const SoftMetric<T> &metric, const V *variance) {
+  void begin(const SoftPreconditioner<T> &preconditioner, const V *variance) {
     const bool has_prior = system.job.prior;
-    if (has_prior) multiply(metric);
+    if (has_prior) multiply(preconditioner);
     for (Index r = 0; r < system.regs; r++) {
       const V plain = 1 / variance[r];
       for (Index i = r; i < count * system.regs; i += system.regs) {
         start[i] = has_prior ? z[i] + p[i] : origin[i];
-        start_precision[i] = has_prior ? 1 / (metric.noise[r] + s[i]) : plain;
+        start_precision[i] = has_prior ? 1 / (preconditioner.noise[r] + s[i]) : plain;
         x[i] = start[i];
         precision[i] = start_precision[i];
         z[i] = V{};
@@ -141,19 +141,19 @@ template <class T> struct SoftGroup {
   }
 
   // Writes the subgradient p and the interference s: the layer's two products.
-  void multiply(const SoftMetric<T> &metric) {
+  void multiply(const SoftPreconditioner<T> &preconditioner) {
     const Index regs = system.regs;
-    products(matrix(metric.leak), vectors(z), [&](Index n, Index r, V leaked) ALWAYS_INLINE {
+    products(matrix(preconditioner.leak), vectors(z), [&](Index n, Index r, V leaked) ALWAYS_INLINE {
       const Index i = n * regs + r;
       p[i] = origin[i] - z[i] + leaked;
     });
-    paired_products(matrix(metric.squares), vectors(paired), [&](Index n, Index r, V both) ALWAYS_INLINE {
-      s[n * regs + r] = at_least(sum_and_difference(both), V{});
-    });
+    paired_products(matrix(preconditioner.squares), vectors(paired),
+                    [&](Index n, Index r, V both)
+                        ALWAYS_INLINE { s[n * regs + r] = at_least(sum_and_difference(both), V{}); });
   }
 
   // Takes the step, and adds the new iterate to the average.
-  void step(const SoftMetric<T> &metric, const T *values, bool first) {
+  void step(const SoftPreconditioner<T> &preconditioner, const T *values, bool first) {
     const Index regs = system.regs;
     const T mu = values[SOFT_MU];
     const T rho = values[SOFT_RHO];
@@ -165,7 +165,7 @@ template <class T> struct SoftGroup {
     // The cost of each vector. The dead entries of BPSK and of the padding do not count.
     for (Index n = 0; n < count; n++) theta[n] = V{};
     for (Index r = 0; r < regs; r++) {
-      const V weight = metric.precision[r] * system.live[r] * per_entry;
+      const V weight = preconditioner.precision[r] * system.live[r] * per_entry;
       for (Index n = 0; n < count; n++) theta[n] += p[n * regs + r] * p[n * regs + r] * weight;
     }
     for (Index n = 0; n < count; n++) theta[n] = sum_of(theta[n]);
@@ -194,7 +194,8 @@ template <class T> struct SoftGroup {
 
       // Bar the levels that a user lacks.
       const T size = magnitude(2 * l + 1 - LEVELS);
-      return size == 1 ? logit : logit + at_most(B::load(levels, i) * T(-BARRED) + size * T(BARRED), 0);
+      return size == 1 ? logit
+                       : logit + at_most(B::load(levels, i) * T(-INVALID_LEVEL) + size * T(INVALID_LEVEL), 0);
     });
   }
 };

@@ -1,7 +1,7 @@
-"""What the soft APSM prepares once for each channel: the metrics in which its layers step.
+"""What the soft APSM prepares once for each channel: the preconditioners of its layers.
 
-Its unit is the margin, so the levels are the odd integers, with the mean energy E. ν is the
-variance of a real noise sample in that unit.
+Its unit is half the minimum distance, so the levels are the odd integers, with the mean energy E.
+ν is the variance of a real noise sample in that unit.
 """
 
 from dataclasses import dataclass
@@ -13,12 +13,12 @@ from torch import Tensor
 from unfold.constellation import Constellation
 from unfold.system.problem import Problem
 
-TRAITS = 6  # the numbers from which a user's load is learned
+USER_FEATURES = 6  # the numbers from which a user's loading is learned
 MOST_VARIANCE = 1e12  # that of an absent user
 
 
 @dataclass(frozen=True)
-class Metric:
+class Preconditioner:
     """For a positive definite M, and D = diag(MG), a whole step from z ends at
 
         z + D⁻¹M (b − Gz) = `origin` + B z,    B = I − D⁻¹MG.
@@ -34,26 +34,26 @@ class Metric:
     noise: Tensor
 
     @classmethod
-    def loaded(cls, problem: Problem, constellation: Constellation, load: Tensor) -> Self:
-        """Return the metric M = (G + diag(load))⁻¹."""
-        load = problem.resolvable(load)
-        inverse = problem.loaded_inverse(load)
+    def loaded(cls, problem: Problem, constellation: Constellation, loading: Tensor) -> Self:
+        """Return the preconditioner M = (G + diag(loading))⁻¹."""
+        loading = problem.clamp_to_rounding(loading)
+        inverse = problem.loaded_inverse(loading)
         own = inverse.diagonal(dim1=1, dim2=2)[:, None]
-        gain = (1 - load * own).clamp_min(problem.eps)
+        gain = (1 - loading * own).clamp_min(problem.eps)
         others = inverse - own[:, 0].diag_embed()
-        leak = load.mT * others / gain  # since MG = I − M diag(load)
-        passed = (own * gain - load @ others.square()) / gain.square()  # diag(MGM) / D²
+        leak = loading.mT * others / gain  # since MG = I − M diag(loading)
+        passed = (own * gain - loading @ others.square()) / gain.square()  # diag(MGM) / D²
         noise = _nu(problem, constellation) * passed
         noise = noise.maximum(least_variance(problem, constellation)).clamp_max(MOST_VARIANCE)
-        origin = problem.b @ inverse / (gain * constellation.margin)
+        origin = problem.b @ inverse / (gain * constellation.half_distance)
         return cls(origin, leak, leak.square(), noise)
 
     @classmethod
     def diagonal(cls, problem: Problem, constellation: Constellation) -> Self:
-        """Return the metric M = I, which needs no inverse."""
+        """Return the preconditioner M = I, which needs no inverse."""
         gain = problem.diagonal + problem.eps**2
         leak = (problem.diagonal[:, 0].diag_embed() - problem.gram) / gain
-        origin = problem.b / (gain * constellation.margin)
+        origin = problem.b / (gain * constellation.half_distance)
         return cls(origin, leak, leak.square(), least_variance(problem, constellation))
 
 
@@ -65,24 +65,33 @@ class Start:
     v: Tensor
 
     @classmethod
-    def of(cls, metric: Metric, constellation: Constellation, prior: Tensor | None = None) -> Self:
+    def of(
+        cls,
+        preconditioner: Preconditioner,
+        constellation: Constellation,
+        prior: Tensor | None = None,
+    ) -> Self:
         """Return a whole step from the mean of the `prior` logits, `[levels, B, V, D]`.
 
-        In the metric with the load ν/E, and with no prior, that is the LMMSE estimate.
+        In the preconditioner with the loading ν/E, and with no prior, that is the LMMSE estimate.
         """
         if prior is None:
-            energies = torch.ones_like(metric.noise) * energy(constellation, metric.noise)
-            leaked = energies @ metric.squares
-            return cls(metric.origin, metric.noise + leaked)
+            noise = preconditioner.noise
+            energies = torch.ones_like(noise) * energy(constellation, noise)
+            leaked = energies @ preconditioner.squares
+            return cls(preconditioner.origin, preconditioner.noise + leaked)
         levels = odd_levels(constellation, prior)
         mean, second = torch.tensordot(torch.stack([levels, levels**2]), prior.softmax(0), 1)
-        leaked = (second - mean.square()).relu() @ metric.squares
-        return cls(torch.baddbmm(metric.origin, mean, metric.leak), metric.noise + leaked)
+        leaked = (second - mean.square()).relu() @ preconditioner.squares
+        return cls(
+            torch.baddbmm(preconditioner.origin, mean, preconditioner.leak),
+            preconditioner.noise + leaked,
+        )
 
-    def traits(self, problem: Problem, constellation: Constellation) -> Tensor:
-        """Of a start with no prior, return `[B, 1, D, TRAITS]` numbers: how hard each user is."""
+    def user_features(self, problem: Problem, constellation: Constellation) -> Tensor:
+        """Of a start with no prior, return how hard each user is, `[B, 1, D, USER_FEATURES]`."""
         unsure = self.v / (self.v + 1)
-        traits = (
+        user_features = (
             (1 - least_variance(problem, constellation) / self.v).relu(),  # due to interference
             unsure,  # against the spacing of the levels
             self.v / (self.v + energy(constellation, self.v)),  # against their spread
@@ -90,11 +99,11 @@ class Start:
             unsure.new_ones(()) * 2 / constellation.sizes(unsure),
             unsure.new_full((), 8 / (8 + unsure.shape[-1])),
         )
-        return torch.stack(torch.broadcast_tensors(*traits), -1)
+        return torch.stack(torch.broadcast_tensors(*user_features), -1)
 
 
 def odd_levels(constellation: Constellation, like: Tensor) -> Tensor:
-    """Return the levels in margins."""
+    """Return the levels in half distances."""
     size = constellation.size
     return torch.arange(1 - size, size, 2, dtype=like.dtype, device=like.device)
 
@@ -110,16 +119,16 @@ def least_variance(problem: Problem, constellation: Constellation) -> Tensor:
     return least.clamp_max(MOST_VARIANCE)
 
 
-def learned_load(
-    problem: Problem, constellation: Constellation, traits: Tensor, weights: Tensor
+def learned_loading(
+    problem: Problem, constellation: Constellation, user_features: Tensor, weights: Tensor
 ) -> Tensor:
-    """Return each user's load, ν exp(w₀ + w · traits).
+    """Return each user's loading, ν exp(w₀ + w · user features).
 
-    A user that is easy to detect gets a large load, so the others count on its being cancelled.
+    A user that is easy to detect gets a large loading, so the others count on its being cancelled.
     """
-    exponent = weights[0] + (2 * traits - 1) @ weights[1:]
+    exponent = weights[0] + (2 * user_features - 1) @ weights[1:]
     return _nu(problem, constellation) * exponent.clamp(-10, 10).exp()
 
 
 def _nu(problem: Problem, constellation: Constellation) -> Tensor:
-    return problem.noise / constellation.margin**2
+    return problem.noise / constellation.half_distance**2

@@ -1,4 +1,4 @@
-// What the soft APSM prepares for each channel, as in detectors/apsm/soft/metric.py.
+// What the soft APSM prepares for each channel, as in detectors/apsm/soft/preconditioner.py.
 #pragma once
 #include "elements/problem.h"
 #include "weights.h"
@@ -6,7 +6,7 @@
 namespace {
 
 // A whole step from z ends at origin + B z.
-template <class T> struct ElementMetric {
+template <class T> struct ElementPreconditioner {
   using V = Lanes<T>;
   using P = Pair<T>;
 
@@ -23,17 +23,17 @@ template <class T> struct ElementMetric {
   P *squares;                  // half the sum and half the difference of re(B)^2 and im(B)^2
   Row *rows;
 
-  ElementMetric(const ElementProblem<T> &problem, Arena &arena)
+  ElementPreconditioner(const ElementProblem<T> &problem, Arena &arena)
       : problem(problem),
         leak(arena.reserve<P>(problem.users * problem.users)),
         squares(arena.reserve<P>(problem.users * problem.users)),
         rows(arena.reserve<Row>(problem.users)) {}
 
-  // Takes M = (G + diag(load))^-1. `least` is each entry's error variance if all others were known.
-  NOT_INLINE void build(const P *m, const V *load, const V *least) {
+  // Takes M = (G + diag(loading))^-1. `least` is each entry's error variance if all others were known.
+  NOT_INLINE void build(const P *m, const V *loading, const V *least) {
     inverse = m;
     with_users<T>(problem.users, [&](auto users) ALWAYS_INLINE {
-      each(users, [&](Index i) ALWAYS_INLINE { build_row(i, users, load, least[i]); });
+      each(users, [&](Index i) ALWAYS_INLINE { build_row(i, users, loading, least[i]); });
     });
   }
 
@@ -61,21 +61,21 @@ template <class T> struct ElementMetric {
   static INLINE P paired_up(P a) { return {a[RE] + a[IM], a[RE] - a[IM]}; }
 
  private:
-  template <class Users> INLINE void build_row(Index i, Users users, const V *load, V least) {
-    // Since MG = I - M diag(load), B is M diag(load) over the gain, with no diagonal.
+  template <class Users> INLINE void build_row(Index i, Users users, const V *loading, V least) {
+    // Since MG = I - M diag(loading), B is M diag(loading) over the gain, with no diagonal.
     const V own = inverse[i * users + i][RE];
-    const V gain = at_least(1 - load[i] * own, splat(Real<T>::eps));
+    const V gain = at_least(1 - loading[i] * own, splat(Real<T>::eps));
     const V over_gain = 1 / gain;
     V passed = own * gain;
     V most = {};
     V all = {};
     each(users, [&](Index j) ALWAYS_INLINE {
       if (j == i) return;
-      const P entry = inverse[i * users + j] * (over_gain * load[j]);
+      const P entry = inverse[i * users + j] * (over_gain * loading[j]);
       const P parts = entry * entry;
       leak[i * users + j] = entry;
       squares[i * users + j] = paired_up(parts) * T(0.5);
-      passed -= load[j] * squared_size(inverse[i * users + j]);
+      passed -= loading[j] * squared_size(inverse[i * users + j]);
       most = at_least(at_least(parts[RE], parts[IM]), most);
       all += parts[RE] + parts[IM];
     });
@@ -87,67 +87,68 @@ template <class T> struct ElementMetric {
   }
 };
 
-// What the linear estimate with no prior tells of each user, and the loads that follow from it.
-template <class T> struct ElementTraits {
+// What the linear estimate with no prior tells of each user, and the loading that follows from it.
+template <class T> struct ElementUserFeatures {
   using V = Lanes<T>;
 
   struct User {
-    V precision;            // one over the variance of that estimate's error
-    V lost;                 // the share of that variance which is interference
-    V traits[SOFT_TRAITS];  // from -1 to 1
+    V precision;                     // one over the variance of that estimate's error
+    V lost;                          // the share of that variance which is interference
+    V user_features[USER_FEATURES];  // from -1 to 1
   };
 
   const ElementProblem<T> &problem;
   V *least;  // each entry's error variance if all others were known
-  V *load;
+  V *loading;
   User *users;
 
-  ElementTraits(const ElementProblem<T> &problem, Arena &arena)
+  ElementUserFeatures(const ElementProblem<T> &problem, Arena &arena)
       : problem(problem),
         least(arena.reserve<V>(problem.users)),
-        load(arena.reserve<V>(problem.users)),
+        loading(arena.reserve<V>(problem.users)),
         users(arena.reserve<User>(problem.users)) {}
 
-  // Builds the `metric` of LMMSE from its inverse and its loads, and describes the users by it.
-  NOT_INLINE void describe(ElementMetric<T> &metric, const Pair<T> *inverse, const V *uniform) {
+  // Builds the `preconditioner` of LMMSE from its inverse and its loading, and describes the users by it.
+  NOT_INLINE void describe(ElementPreconditioner<T> &preconditioner, const Pair<T> *inverse,
+                           const V *uniform) {
     const Index count = problem.users;
     each(count, [&](Index k) ALWAYS_INLINE {
       const V diagonal = problem.diagonal(k) + Real<T>::eps * Real<T>::eps;
       least[k] = at_most(problem.nu / diagonal, splat(T(MOST_VARIANCE)));
     });
-    metric.build(inverse, uniform, least);
+    preconditioner.build(inverse, uniform, least);
 
     V sum = {};
     each(count, [&](Index k) ALWAYS_INLINE {
       // Add what the others leak when nothing is known of them.
-      V v = metric.rows[k].noise;
+      V v = preconditioner.rows[k].noise;
       each(count, [&](Index j) ALWAYS_INLINE {
-        if (j != k) v += metric.squares[k * count + j][RE] * (2 * problem.modulations[j].energy);
+        if (j != k) v += preconditioner.squares[k * count + j][RE] * (2 * problem.modulations[j].energy);
       });
 
       const Modulation<T> &own = problem.modulations[k];
       User &user = users[k];
       user.precision = 1 / v;
       user.lost = at_least(1 - least[k] * user.precision, V{});
-      user.traits[0] = 2 * user.lost - 1;
-      user.traits[1] = 1 - 2 / (v + 1);
-      user.traits[2] = 1 - 2 * own.energy / (v + own.energy);
-      user.traits[4] = splat(T(4) / own.levels - 1);
-      user.traits[5] = splat(T(16) / (8 + problem.dimension) - 1);
-      sum += user.traits[1];
+      user.user_features[0] = 2 * user.lost - 1;
+      user.user_features[1] = 1 - 2 / (v + 1);
+      user.user_features[2] = 1 - 2 * own.energy / (v + own.energy);
+      user.user_features[4] = splat(T(4) / own.levels - 1);
+      user.user_features[5] = splat(T(16) / (8 + problem.dimension) - 1);
+      sum += user.user_features[1];
     });
-    each(count, [&](Index k) ALWAYS_INLINE { users[k].traits[3] = sum * (T(1) / count); });
+    each(count, [&](Index k) ALWAYS_INLINE { users[k].user_features[3] = sum * (T(1) / count); });
   }
 
-  // Returns each user's load, for the 1 + SOFT_TRAITS weights of a stage.
-  NOT_INLINE const V *learned_load(const T *weights) {
+  // Returns each user's loading, for the 1 + USER_FEATURES weights of a stage.
+  NOT_INLINE const V *learned_loading(const T *weights) {
     each(problem.users, [&](Index k) ALWAYS_INLINE {
       V exponent = splat(weights[0]);
-      for (Index t = 0; t < SOFT_TRAITS; t++) exponent += weights[1 + t] * users[k].traits[t];
+      for (Index t = 0; t < USER_FEATURES; t++) exponent += weights[1 + t] * users[k].user_features[t];
       const V factor = exponential(clip(exponent, splat(T(-10)), splat(T(10))));
-      load[k] = at_least(problem.nu * factor, splat(problem.least_load));
+      loading[k] = at_least(problem.nu * factor, splat(problem.least_loading));
     });
-    return load;
+    return loading;
   }
 };
 

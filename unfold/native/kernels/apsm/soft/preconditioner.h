@@ -1,5 +1,5 @@
-// What the soft APSM prepares once for each channel, as in detectors/apsm/soft/metric.py. The unit is
-// the margin. Vectors and matrices are laid out as in solve.h.
+// What the soft APSM prepares once for each channel, as in detectors/apsm/soft/preconditioner.py. The unit is
+// the half distance. Vectors and matrices are laid out as in solve.h.
 #pragma once
 #include <initializer_list>
 
@@ -11,7 +11,7 @@
 namespace {
 
 // A whole step from z ends at origin + B z, with origin = B (before * b) + beside * b.
-template <class T> struct SoftMetric {
+template <class T> struct SoftPreconditioner {
   using V = Lanes<T>;
 
   const System<T> &system;
@@ -22,7 +22,7 @@ template <class T> struct SoftMetric {
   V *reach;                 // of the perturbation past the posterior mean
   V *most_leak, *all_leak;  // the greatest and the sum of the squares in a row of the real B
 
-  SoftMetric(const System<T> &system, Arena &arena)
+  SoftPreconditioner(const System<T> &system, Arena &arena)
       : system(system),
         leak(system.matrix(arena)),
         squares(system.matrix(arena)),
@@ -34,14 +34,14 @@ template <class T> struct SoftMetric {
         most_leak(system.vector(arena)),
         all_leak(system.vector(arena)) {}
 
-  // What the layers read.
+  // Lists the arrays that the layers read, for the channel cache.
   template <class Visit> void each_kept(Visit visit) {
     for (T *matrix : {leak, squares}) visit(matrix, system.job.users * system.stride);
     for (V *vector : {before, beside, noise, precision, reach}) visit(vector, system.regs);
   }
 
   static T nu(const System<T> &system) {
-    return system.noise / (system.alphabet.margin * system.alphabet.margin);
+    return system.noise / (system.alphabet.half_distance * system.alphabet.half_distance);
   }
   static V energy(const System<T> &system, Index r) {
     return (system.grid.levels[r] * system.grid.levels[r] - 1) / 3;
@@ -66,22 +66,22 @@ template <class T> struct SoftMetric {
     return sum_and_difference(sum * splat_pair(of_even));
   }
 
-  // Builds the metric M = (G + diag(load))^-1.
-  void loaded(const V *load) {
-    system.loaded_inverse(load, 0, leak);
+  // Builds the preconditioner M = (G + diag(loading))^-1.
+  void loaded(const V *loading) {
+    system.loaded_inverse(loading, 0, leak);
     system.take_diagonal(leak, beside);
-    for (Index r = 0; r < system.regs; r++) before[r] = 1 / load[r];
+    for (Index r = 0; r < system.regs; r++) before[r] = 1 / loading[r];
     for (Index r = 0; r < system.regs; r++) {
       const V own = beside[r];
-      const V reciprocal = 1 / at_least(1 - load[r] * own, splat(Real<T>::eps));
-      const V unloaded = scale_rows(r, reciprocal, entries<T>(load), entries<T>(before));
+      const V reciprocal = 1 / at_least(1 - loading[r] * own, splat(Real<T>::eps));
+      const V unloaded = scale_rows(r, reciprocal, entries<T>(loading), entries<T>(before));
       const V passed = nu(system) * (own * reciprocal - unloaded);
       set_noise(r, clip(passed, least_variance(system, r), splat(T(MOST_VARIANCE))));
       beside[r] = own * reciprocal;
     }
   }
 
-  // Builds the metric M = I.
+  // Builds the preconditioner M = I.
   void diagonal() {
     memcpy(leak, system.channel.gram, system.job.users * system.stride * sizeof(T));
     system.take_diagonal(leak, beside);
@@ -124,57 +124,57 @@ template <class T> struct SoftMetric {
   }
 };
 
-// What the linear estimate with no prior tells of each user, and the loads that follow from it.
-template <class T> struct SoftTraits {
+// What the linear estimate with no prior tells of each user, and the loading that follows from it.
+template <class T> struct UserFeatures {
   using V = Lanes<T>;
-  using Metric = SoftMetric<T>;
+  using Preconditioner = SoftPreconditioner<T>;
 
   const System<T> &system;
   V *variance;  // of that estimate's error
-  V *traits;    // [SOFT_TRAITS] vectors, from -1 to 1
-  V *lost;      // the first trait, from 0 to 1
-  V *load;
+  V *features;  // [USER_FEATURES] vectors, from -1 to 1
+  V *lost;      // the first user feature, from 0 to 1
+  V *loading;
 
-  SoftTraits(const System<T> &system, Arena &arena)
+  UserFeatures(const System<T> &system, Arena &arena)
       : system(system),
         variance(system.vector(arena)),
-        traits(system.vector(arena, SOFT_TRAITS)),
+        features(system.vector(arena, USER_FEATURES)),
         lost(system.vector(arena)),
-        load(system.vector(arena)) {}
+        loading(system.vector(arena)) {}
 
-  const V *lmmse_load() {
-    for (Index r = 0; r < system.regs; r++) load[r] = system.uniform_load(r);
-    return load;
+  const V *lmmse_loading() {
+    for (Index r = 0; r < system.regs; r++) loading[r] = system.uniform_loading(r);
+    return loading;
   }
 
-  // Returns each user's load, for the 1 + SOFT_TRAITS weights of a stage.
-  const V *learned_load(const T *weights) {
+  // Returns each user's loading, for the 1 + USER_FEATURES weights of a stage.
+  const V *learned_loading(const T *weights) {
     for (Index r = 0; r < system.regs; r++) {
       V exponent = splat(weights[0]);
-      for (Index t = 0; t < SOFT_TRAITS; t++) exponent += weights[1 + t] * traits[t * system.regs + r];
+      for (Index t = 0; t < USER_FEATURES; t++) exponent += weights[1 + t] * features[t * system.regs + r];
       const V factor = exponential(clip(exponent, splat(T(-10)), splat(T(10))));
-      load[r] = at_least(Metric::nu(system) * factor, splat(system.least_load()));
+      loading[r] = at_least(Preconditioner::nu(system) * factor, splat(system.least_loading()));
     }
-    return load;
+    return loading;
   }
 
-  // `metric` is that of the linear estimate.
-  void describe(const Metric &metric) {
+  // `preconditioner` is that of the linear estimate.
+  void describe(const Preconditioner &preconditioner) {
     const Index regs = system.regs;
     V sum = {};
     for (Index r = 0; r < regs; r++) {
-      const V v = metric.noise[r] + metric.leaked(r);
+      const V v = preconditioner.noise[r] + preconditioner.leaked(r);
       variance[r] = v;
-      lost[r] = at_least(1 - Metric::least_variance(system, r) / v, V{});
-      traits[r] = 2 * lost[r] - 1;
-      traits[regs + r] = 2 * v / (v + 1) - 1;
-      traits[2 * regs + r] = 2 * v / (v + Metric::energy(system, r)) - 1;
-      sum += traits[regs + r] * system.live[r];
+      lost[r] = at_least(1 - Preconditioner::least_variance(system, r) / v, V{});
+      features[r] = 2 * lost[r] - 1;
+      features[regs + r] = 2 * v / (v + 1) - 1;
+      features[2 * regs + r] = 2 * v / (v + Preconditioner::energy(system, r)) - 1;
+      sum += features[regs + r] * system.live[r];
     }
     for (Index r = 0; r < regs; r++) {
-      traits[3 * regs + r] = sum_of(sum) / T(system.dimension);
-      traits[4 * regs + r] = 4 / system.grid.levels[r] - 1;
-      traits[5 * regs + r] = splat(T(16) / (8 + system.dimension) - 1);
+      features[3 * regs + r] = sum_of(sum) / T(system.dimension);
+      features[4 * regs + r] = 4 / system.grid.levels[r] - 1;
+      features[5 * regs + r] = splat(T(16) / (8 + system.dimension) - 1);
     }
   }
 };

@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass
-class Track:
+class DetectorCounts:
     """One detector's counts on the samples of one `seed`, and on the set of drops `drop_set`.
 
     `whole` holds the first `chunks` chunks. A last one that the limit cut short is drawn in another
@@ -42,22 +42,22 @@ class Track:
         return self.chunks + bool(self.tail_size)
 
 
-def rows_of(tracks: Sequence[Track], snr_db: float) -> list[Row]:
-    """Return a row for each detector. Tracks on the same drops share their bursts."""
+def rows_of(per_detector: Sequence[DetectorCounts], snr_db: float) -> list[Row]:
+    """Return a row for each detector. Counts on the same drops share their bursts."""
     rows = []
-    for detector in dict.fromkeys(track.detector for track in tracks if track.done):
+    for detector in dict.fromkeys(entry.detector for entry in per_detector if entry.done):
         total, on_drops = Counts(), defaultdict[str, Counts](Counts)
-        for track in (track for track in tracks if track.detector == detector):
-            shared = on_drops[track.drop_set]
-            shared.absorb(track.whole)
-            shared.absorb(track.tail)
+        for entry in (entry for entry in per_detector if entry.detector == detector):
+            shared = on_drops[entry.drop_set]
+            shared.absorb(entry.whole)
+            shared.absorb(entry.tail)
         for counts in on_drops.values():
             total.absorb(counts, new_drops=True)
         rows.append({"detector": detector, "snr_db": snr_db, **total.row()})
     return rows
 
 
-def write_tracks(folder: Path, snr_db: float, tracks: Sequence[Track]) -> None:
+def write_counts(folder: Path, snr_db: float, per_detector: Sequence[DetectorCounts]) -> None:
     """Write the file of an SNR, atomically. It holds no pickle."""
     arrays: dict[str, Any] = {}
 
@@ -67,20 +67,22 @@ def write_tracks(folder: Path, snr_db: float, tracks: Sequence[Track]) -> None:
             return name
         return vars(value)
 
-    text, out = json.dumps(list(tracks), default=plain), io.BytesIO()
+    text, out = json.dumps(list(per_detector), default=plain), io.BytesIO()
     np.savez_compressed(out, format_version=FORMAT_VERSION, tracks=text, **arrays)
     write_atomically(_path(folder, snr_db), out.getvalue())
 
 
-def read_tracks(folder: Path, snr_db: float) -> list[Track]:
-    """Return the tracks of an SNR; none if the folder has no such file."""
+def read_counts(folder: Path, snr_db: float) -> list[DetectorCounts]:
+    """Return each detector's counts at an SNR; none if the folder has no such file."""
     if not (path := _path(folder, snr_db)).exists():
         return []
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             check_version("file of counts", archive["format_version"].item(), FORMAT_VERSION)
             return [
-                Track(**fields | {key: _counts(fields[key], archive) for key in ("whole", "tail")})
+                DetectorCounts(
+                    **fields | {key: _counts(fields[key], archive) for key in ("whole", "tail")}
+                )
                 for fields in json.loads(archive["tracks"].item())
             ]
     except UnfoldError:

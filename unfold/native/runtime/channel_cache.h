@@ -5,13 +5,14 @@
 namespace {
 
 // One owner's part of each record: a stamp, and then its arrays. The owner has each_kept(visit), which calls
-// visit(array, count) for all of them, and it declares its memo after them.
-class Memo {
+// visit(array, count) for all of them, and it declares its cache after them.
+class ChannelCache {
   const Job &job;
   const Index offset;
 
  public:
-  template <class Owner> Memo(Owner &owner, const Job &job, Arena &arena) : job(job), offset(arena.recorded) {
+  template <class Owner>
+  ChannelCache(Owner &owner, const Job &job, Arena &arena) : job(job), offset(arena.recorded) {
     arena.recorded += sizeof job.stamp;
     owner.each_kept([&](auto *array, Index count) { arena.recorded += count * sizeof *array; });
   }
