@@ -1,4 +1,4 @@
-"""Deep unfolding of the superiorized APSM for MIMO detection. docs/api.md is the reference.
+"""Deep unfolding of the superiorized APSM for MIMO detection. See docs/quick-start.md.
 
 det = unfold.load("guided")          # a shipped name, a schedule file or a checkpoint
 det = unfold.detector("lmmse")       # the paper's untrained detectors, and the baselines

@@ -1,5 +1,6 @@
 """A job that Slurm, torchrun or submitit interrupts ends as an unbroken one."""
 
+import errno
 import os
 import pty
 import shutil
@@ -164,6 +165,16 @@ def test_the_same_command_goes_on_and_any_other_is_refused(tmp_path):
         refused = start(command, *more, cwd=tmp_path).wait()
         assert (refused.returncode, reason in refused.stderr) == (1, True), refused.stderr
     assert read(tmp_path / "run/results.json") == before
+
+
+def test_runs_of_one_second_get_a_folder_each_where_there_are_no_locks(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(claim.fcntl, "flock", unsupported)
+    claiming = [claim.claimed(tmp_path / "noon", new=True, renumber=True) for _ in "12"]
+    with claiming[0] as first, claiming[1] as second:
+        assert (first.name, second.name) == ("noon", "noon+2")
 
 
 def test_a_folder_in_which_another_process_runs_is_refused(tmp_path):

@@ -110,7 +110,7 @@ def test_rivals_train_on_a_file_and_are_compared_resumed_and_redrawn(tmp_path, m
 
 
 def test_the_guide_adds_a_detector_with_one_module_and_one_config_file(tmp_path, monkeypatch):
-    guide = (ROOT / "docs/extending.md").read_text()
+    guide = (ROOT / "docs/guides/extend.md").read_text()
     (tmp_path / "my_conf/model").mkdir(parents=True)
     (tmp_path / "projected_gradient.py").write_text(
         re.search("```python\n(.*?)```", guide, re.DOTALL)[1]

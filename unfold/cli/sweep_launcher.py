@@ -85,7 +85,7 @@ class SweepLauncher(Launcher):
         parsed = {x.key_or_group: x for x in OverridesParser.create().parse_overrides(texts)}
         return [key for key, override in parsed.items() if override.is_sweep_override()]
 
-    def _new_job(self, overrides: list[str], swept: dict[str, Any], number: int) -> Job:
+    def _new_job(self, overrides: list[str], swept: dict[str, str], number: int) -> Job:
         config = self.loader.load_sweep_config(self.config, overrides)
         with open_dict(config):
             config.hydra.job.id = config.hydra.job.num = number

@@ -1,4 +1,4 @@
-/* The C interface to the detectors of apsm-unfold. `make lib` builds it; docs/c-library.md is its manual.
+/* The C interface to the detectors of apsm-unfold. `make lib` builds it; see docs/guides/receiver.md.
  *
  * unfold_slot_llrs takes a slot as a receiver holds it. The functions after it take plain arrays of floats.
  * Only the two that create something allocate, and there is no global state. A receiver or a detector

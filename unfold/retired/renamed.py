@@ -94,7 +94,7 @@ def _add_to_class(kind: Any, names: Mapping[str, str]) -> None:
                 setattr(subclass, new, own)
                 setattr(subclass, old, vars(subclass).get(old, own))
 
-    def on_subclass(subclass: Any, **keywords: Any) -> None:
+    def on_subclass(subclass: Any, /, **keywords: Any) -> None:
         super(kind, subclass).__init_subclass__(**keywords)
         share(subclass)
 
@@ -104,7 +104,7 @@ def _add_to_class(kind: Any, names: Mapping[str, str]) -> None:
             share(each)
 
 
-def _family(kind: type) -> list[type]:
+def _family(kind: Any) -> list[Any]:
     return [kind, *(x for below in kind.__subclasses__() for x in _family(below))]
 
 

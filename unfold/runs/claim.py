@@ -37,8 +37,8 @@ def claimed(folder: Path, *, new: bool, renumber: bool = False) -> Iterator[Path
     for candidate in itertools.chain([folder], numbered):
         if new and not is_free(candidate):
             continue
-        with _locked(candidate) as is_ours:
-            if is_ours and (not new or is_free(candidate)):
+        with _locked(candidate, first=new and renumber) as is_held:
+            if is_held and (not new or is_free(candidate)):
                 yield candidate
                 return
         refusal = UnfoldError(
@@ -48,12 +48,19 @@ def claimed(folder: Path, *, new: bool, renumber: bool = False) -> Iterator[Path
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[bool]:
-    """The system lets go of the lock when its process ends, even by kill -9."""
+def _locked(folder: Path, *, first: bool) -> Iterator[bool]:
+    """The system lets go of the lock when its process ends, even by kill -9.
+
+    A process that must be the `first` in the folder also has to create the file. That keeps jobs
+    of the same second apart where the file system has no locks.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        lock = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT | first * os.O_EXCL, 0o666)
     except OSError as error:
+        if isinstance(error, FileExistsError) and first:
+            yield False
+            return
         raise UnfoldError(
             f"Cannot create {folder}: {error.strerror}. Choose another run_dir."
         ) from None

@@ -16,6 +16,7 @@ from unfold.runs.claim import ERROR, ORIGIN
 
 FORMAT_VERSION = 1
 FILE = "sweep.json"
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 LONGEST_NAME = 120  # characters, in the name of a TensorBoard run
 
 
@@ -29,7 +30,7 @@ class Job:
     overrides: list[str]
     folder: str
     label: str
-    swept: dict[str, Any] = field(default_factory=dict)
+    swept: dict[str, str] = field(default_factory=dict)
     config: dict[str, str] = field(default_factory=dict)
     elsewhere: str | None = None
 
@@ -90,6 +91,13 @@ class Sweep:
         path = self.folder / job.folder / ERROR
         return path.read_text("utf-8", "replace").strip() if path.is_file() else None
 
+    def hyperparameters(self, job: Job) -> dict[str, Any]:
+        """Return a job's swept values. TensorBoard needs a key to be a number in all or none."""
+        words = {
+            key for each in self.jobs for key, x in each.swept.items() if not NUMBER.fullmatch(x)
+        }
+        return {key: x if key in words else float(x) for key, x in job.swept.items()}
+
     def log_folder(self, job: Job) -> Path:
         """Return where a job writes for TensorBoard, which shows the folder's name."""
         name = re.sub(r"[/\\*?\0]", "_", job.label).lstrip(".")
@@ -113,24 +121,18 @@ def job_at(folder: Path) -> tuple[Sweep, Job] | None:
     return None
 
 
-def swept_values(jobs: Sequence[Sequence[str]], keys: Collection[str]) -> list[dict[str, Any]]:
-    """Return each job's values of `keys`, and of those that differ. Numbers are all or none."""
+def swept_values(jobs: Sequence[Sequence[str]], keys: Collection[str]) -> list[dict[str, str]]:
+    """Return each job's values of `keys`, and of those that differ, as they were written."""
     given = [dict(text.lstrip("+~").partition("=")[::2] for text in job) for job in jobs]
-    values: list[dict[str, Any]] = [{} for _ in jobs]
-    for key in dict.fromkeys(key for each in given for key in each):
-        column: list[Any] = [each.get(key, "").strip("'\"") for each in given]
-        if key in keys or len(set(column)) > 1:
-            if all(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", x) for x in column):
-                column = [int(x) if x.lstrip("-+").isdecimal() else float(x) for x in column]
-            for own, value in zip(values, column, strict=True):
-                own[key] = value
-    return values
+    names = dict.fromkeys(key for each in given for key in each)
+    swept = [key for key in names if key in keys or len({x.get(key) for x in given}) > 1]
+    return [{key: each[key].strip("'\"") for key in swept if key in each} for each in given]
 
 
-def label_of(swept: dict[str, Any]) -> str:
+def label_of(swept: dict[str, str]) -> str:
     """Return the overrides as one word. A search gives more digits than anyone reads."""
-    texts = (f"{key}={x:.4g}" if isinstance(x, float) else f"{key}={x}" for key, x in swept.items())
-    return ",".join(texts)
+    long = {key for key, x in swept.items() if NUMBER.fullmatch(x) and re.search(r"\.\d{9}", x)}
+    return ",".join(f"{key}={f'{float(x):.4g}' if key in long else x}" for key, x in swept.items())
 
 
 def jobs_in(folder: Path, having: str = "config.yaml") -> dict[str, Path]:

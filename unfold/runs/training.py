@@ -62,7 +62,7 @@ def run(plan: TrainingPlan) -> Run | None:
         if start and not (folder / "start.json").exists():
             write_schedule(start, folder / "start.json")
         test_drops = data.source.open("test")  # a fault in them should show before training
-        swept = found[1].swept if (found := job_at(folder)) else {}
+        swept = found[0].hyperparameters(found[1]) if (found := job_at(folder)) else {}
         shown = plan.provenance["config"], plan.place.origin.overrides, swept
         board = Board(log_folder(folder), *shown)
         fit.run_stages(module, data, settings.trainer, folder, plan.group, board)

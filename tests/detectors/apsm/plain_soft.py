@@ -1,4 +1,4 @@
-"""The soft APSM for one vector in NumPy's float64, straight from the equations of docs/soft.md."""
+"""The soft APSM for one vector in NumPy's float64, straight from the manual's equations."""
 
 import numpy as np
 from scipy.special import logsumexp, softmax

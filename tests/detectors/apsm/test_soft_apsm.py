@@ -125,7 +125,7 @@ def test_training_goes_by_information_and_gains(tmp_path):
     curves = {x: board[x].Scalars("0_information/mean_on_validation") for x in found}
     assert curves["learned"][-1].value > curves["untrained"][-1].value
     assert curves["ep"][-1].value > curves["lmmse"][-1].value
-    assert "gradient_norm_backprop/rho" in board["learned"].Tags()["scalars"]
+    assert "weight_gradient_norm_backprop/rho" in board["learned"].Tags()["scalars"]
 
 
 def test_the_short_schedule_is_close_to_ep_on_four_layers():

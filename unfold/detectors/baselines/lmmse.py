@@ -17,8 +17,10 @@ from unfold.system.problem import Problem, scaled_gram
 def unbiased(problem: Problem, axes: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return the unit-gain LMMSE estimate, its error variance, and the gain that was removed."""
     linear = Linear.of(problem)
-    gain = (linear.precision / (linear.precision + linear.load)).clamp_min(problem.eps)
-    variance = linear.load / (linear.precision + linear.load) / gain / (axes * problem.gains**2)
+    gain = (linear.precision / (linear.precision + linear.loading)).clamp_min(problem.eps)
+    variance = (
+        linear.loading / (linear.precision + linear.loading) / gain / (axes * problem.gains**2)
+    )
     return linear.mean / gain, variance, gain
 
 

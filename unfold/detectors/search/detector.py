@@ -109,7 +109,7 @@ def _check_noise(y: Tensor, h: Tensor, noise_var: Tensor, x: Tensor) -> None:
 def _whitened(linear: Linear, shift: Tensor) -> Problem:
     """Return the layer's cost as a residual. ρ = 1 is its mean for the vector sent."""
     problem = linear.problem
-    metric = problem.loaded_inverse(linear.load + shift)
+    metric = problem.loaded_inverse(linear.loading + shift)
     gram = torch.eye(metric.shape[-1], device=metric.device) - shift * metric
     b = linear.mean @ gram
     unit = problem.noise * metric.diagonal(dim1=1, dim2=2).sum(-1)[:, None, None]

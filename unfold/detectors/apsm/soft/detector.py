@@ -51,7 +51,7 @@ class ApsmSoft(Unfolded):
 
     Given a prior, an LLR is the posterior less the prior, and is not exactly extrinsic: a bit's own
     prior steers the layers, and part of it comes back. Behind a decoder that loses fewer blocks
-    than withholding priors does at twice the time; docs/soft.md has the figures.
+    than withholding priors does at twice the time; see docs/reference/results.md.
     """
 
     algorithm = "apsm_soft"
