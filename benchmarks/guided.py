@@ -66,7 +66,7 @@ def times() -> None:
 
 
 def plot() -> None:
-    """Draw docs/db_vs_time.png."""
+    """Draw docs/figures/db_vs_time.png."""
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     widths = (2, 4, 8, 16, 32, 64, 128)
     curves = {name: [name] for name in ("lmmse", "ep", "soft")}
@@ -88,7 +88,7 @@ def plot() -> None:
         axes.margins(0.08)
         axes.grid(alpha=0.3, which="both")
     figure.axes[0].legend(title="numbers are paths")
-    figure.savefig(Path(__file__).parents[1] / "docs/db_vs_time.png", dpi=130)
+    figure.savefig(Path(__file__).parents[1] / "docs/figures/db_vs_time.png", dpi=130)
 
 
 def untrained_guidance(modulation: str) -> Detector:

@@ -9,15 +9,15 @@ defaults:
 schedule: null # a shipped name, a file, a run or a sweep's folder; a list of them; or {label: file, ...}
 detectors: null # as [search@4, kbest@8, ep, my_module.f]; null is the untrained APSM and lmmse
 modulation: null # null is that of the schedule, or 16qam; a list gives each user its own
-snr_db: [14, 18] # or one number, start:step:stop, or auto; the default grows if it shows nothing
+snr_db: [14, 18] # in dB; or one number, start:step:stop, or auto; the default grows if it shows nothing
 ebn0_db: null # in place of snr_db; Eb/N0 = SNR / (users * bits * code rate)
 refine: false # add points until those around each crossing of a target are 1 dB apart
 split: test # val is for choosing between schedules
 
 vectors: 1 # on each channel in a batch; more of them share the work on the matrix
 target_errors: 1000 # a point ends when every detector has this many symbol errors
-min_vectors: 10000 # but not before this many vectors
-max_vectors: 100000 # and at this many in any case
+min_vectors: 10000 # the fewest vectors at a point
+max_vectors: 100000 # the most vectors at a point
 detail_vectors: 10000 # the first vectors also give the mutual information and the SER by layer
 
 backend: auto # auto, native or torch

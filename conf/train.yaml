@@ -15,7 +15,7 @@ imports: [] # modules that define the algorithm of init
 modulation: 16qam # bpsk, qpsk, 16qam, 64qam or 256qam
 
 test: # the closing table; evaluate.yaml describes the keys
-  snr_db: [14, 18]
+  snr_db: [14, 18] # the SNRs of the closing table, in dB
   seed: ${seed}
   vectors: 4
   target_errors: 1000

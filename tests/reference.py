@@ -44,7 +44,7 @@ def algorithm_1(file, y, h, noise_var):
 
 
 def apsm_plus(file, y, h, noise_var):
-    """The iteration of docs/method.md. Returns the output."""
+    """The iteration of docs/reference/equations.md. Returns the output."""
     points, unit = levels(file["modulation"]), len(y) * noise_var
     half_distance = (points[1] - points[0]) / 2
     y, h = real_model(y, h, file["modulation"])

@@ -1,4 +1,4 @@
-"""Imports point down the table of docs/extending.md."""
+"""Imports point down the table of docs/architecture.md."""
 
 import re
 
@@ -6,7 +6,7 @@ from commands import ROOT
 
 
 def test_no_folder_imports_one_above_it():
-    table = (ROOT / "docs/extending.md").read_text()
+    table = (ROOT / "docs/architecture.md").read_text()
     order = re.findall(r"^\| `unfold/(\w+)", table, re.MULTILINE)
     folders = {path.parent.name for path in ROOT.glob("unfold/*/__init__.py")}
     assert folders <= set(order)

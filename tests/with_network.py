@@ -1,4 +1,4 @@
-"""A user's detector with a network, as docs/extending.md has it, and variants of it."""
+"""A user's detector with a network, as docs/guides/extend.md has it, and variants of it."""
 
 import torch
 from torch import nn

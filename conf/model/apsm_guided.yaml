@@ -23,7 +23,7 @@ training:
   backprop: {steps: 600, channels: 40, lr: 0.03, loss: unfold.detectors.guided.loss.survival, clip_norm: 0.3}
   smoothed: {steps: 0}
   soft: {channels: 10000} # the readout; each 25 stand for 2,000 bits of one system
-  judge: information # for the curves; the checkpoint is chosen by the loss above
+  judge: information # for the curves; the checkpoint is chosen by the loss
   validate_every: 100
   val_channels: 1000
 

@@ -6,7 +6,7 @@ model:
   metric: diagonal
   # Past an edge, these layers are chaotic and training does not find its way back. The cut of the
   # backward signal, the fixed damping and frequent validation keep a run on the near side.
-  signal_clip: 3 # training/two_stage.yaml describes it
+  signal_clip: 3 # cut a vector's backward signal to this many mean norms
   mu: {init: 0.6}
   beta: {init: 0.9}
   tau: {init: 1}

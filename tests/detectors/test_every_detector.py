@@ -42,7 +42,7 @@ def unit_problem(snr_db, b=8, v=4, n=48, k=3, double=False):
 @every
 @pytest.mark.parametrize("snr_db", [60, 1000])
 def test_no_noise_gives_no_errors(name, backend, snr_db):
-    # MMNet-iid's step lengths are those of UMa at 13 to 19 dB; docs/results.md has its floor.
+    # MMNet-iid's step lengths are those of UMa at 13 to 19 dB; it has a floor there.
     sizes = {"k": 1} if "mmnet" in name else {"k": 3} if name == "ml" else {"n": 64, "k": 16}
     y, h, noise_var, s = unit_problem(snr_db, **sizes)
     detector = build(name, backend)

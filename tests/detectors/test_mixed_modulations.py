@@ -156,7 +156,9 @@ def test_the_adapter_and_both_links_count_only_the_bits_in_use(tmp_path):
 
 
 def recipe(marker, **names):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/reference/calls.md").read_text(), re.DOTALL
+    )
     exec(
         next(block for block in blocks if marker in block),
         names := names | {"np": np, "unfold": unfold},
