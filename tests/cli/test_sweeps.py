@@ -1,5 +1,6 @@
 """A sweep is one piece of work: it fails in parts, resumes, and says which job won."""
 
+import json
 import shutil
 
 import pytest
@@ -13,6 +14,7 @@ from tensorboard.plugins.hparams.metadata import parse_experiment_plugin_data
 import unfold
 from unfold.runs.overrides import quote_paths
 from unfold.runs.sweep import Sweep
+from unfold.runs.sweep_table import sweep_table
 
 TRAIN = [*TINY, "model._target_=interrupting.Interrupted", "training.soft.channels=0"]
 SYSTEM = ["data=iid", "data.antennas=8", "data.users=4", "snr_db=8", "detectors=[lmmse]"]
@@ -183,3 +185,13 @@ def test_early_stopping_ends_each_stage_and_resumes_alike(tmp_path):
     assert start("train", *keys, "run_dir=broken", cwd=tmp_path).wait().returncode < 0
     run("train", *keys, "run_dir=broken", cwd=tmp_path)
     assert read(tmp_path / "broken/schedule.json") == read(whole.folder / "schedule.json")
+
+
+def test_scores_are_ranked_only_on_the_same_validation_drops(tmp_path):
+    for name, key in (("a", "seed=0"), ("b", "seed=1")):
+        unfold.evaluate(*SYSTEM, "split=val", "detail_vectors=0", key, f"run_dir={tmp_path / name}")
+    assert "Choose by these" in sweep_table(tmp_path)
+    about = read(path := tmp_path / "b/results.json")
+    about["provenance"]["identity"]["samples"]["data.seed"] = 1
+    path.write_text(json.dumps(about))
+    assert "none is the best" in sweep_table(tmp_path)

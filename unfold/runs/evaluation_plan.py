@@ -89,7 +89,8 @@ def resolve(
     detectors, schedules = gathered(settings, given)
     if config["data"].get("_target_") == "trained":
         paths = list(settings.schedule.values())
-        config |= {"data": trained_group(config["data"], schedules, paths, settings.imports)}
+        own = {x: schedules[x] for x in settings.schedule if x in schedules}  # not its rivals
+        config |= {"data": trained_group(config["data"], own or schedules, paths, settings.imports)}
     source = channel_source(config["data"])
     _check_fit(settings, detectors, *source.size())
     notes = mismatches(schedules, config["data"], source)

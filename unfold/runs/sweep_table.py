@@ -6,7 +6,7 @@ from pathlib import Path
 
 from unfold.evaluation.results import Results, by_detector, one_error
 from unfold.evaluation.table import notes, rows_text
-from unfold.runs.identity import CHANNELS
+from unfold.runs.identity import CHANNELS, Identity
 from unfold.runs.sweep import Sweep, listed_jobs
 
 
@@ -75,7 +75,9 @@ def _scores(finished: Mapping[str, Results]) -> str:
 def _validation_data(results: Results) -> str:
     about = results.provenance
     points = about.get("validation", {}).get("on") or sorted({x["snr_db"] for x in results.rows})
-    return repr((about.get("identity", {}).get("system"), points))
+    identity = Identity.of_results(results)
+    drops = [identity.samples.get(key) for key in ("data.seed", "data.val_drops")]
+    return repr((identity.system, identity.digests.get(CHANNELS), drops, points))
 
 
 def _changed_files(finished: Mapping[str, Results]) -> list[str]:
