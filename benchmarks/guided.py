@@ -13,6 +13,7 @@ import torch
 from decibels import SYSTEMS, Draw, drawing, information, named, needed_snr
 from hydra.utils import instantiate
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from omegaconf import OmegaConf
 from timing import Work, batch, seconds
 
@@ -85,6 +86,9 @@ def plot() -> None:
                 axes.annotate(str(k), place, offset, textcoords="offset points", color=colour)
         axes.set(title=f"{title}, 16-QAM", xscale="log", xlabel="µs for a vector's LLRs, one core")
         axes.set_ylabel("SNR for an information of 0.8, dB")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.margins(0.08)
         axes.grid(alpha=0.3, which="both")
     figure.axes[0].legend(title="numbers are paths")
