@@ -15,8 +15,6 @@ from typing import Any, Self, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch._C._distributed_c10d import PrefixStore
-from torch.distributed.rendezvous import rendezvous
 
 from unfold.errors import UnfoldError
 from unfold.processes import Launch, launch
@@ -130,9 +128,10 @@ def _joined(started: Launch) -> Any:
 
 def _join(started: Launch) -> Any:
     address, place = f"tcp://{started.host}:{started.port}", (started.rank, started.size)
-    store = next(rendezvous(address, *place, timeout=PATIENCE))[0]
+    store = next(dist.rendezvous(address, *place, timeout=PATIENCE))[0]  # type: ignore[attr-defined]
     # torchrun keeps its store over a restart, with the addresses of the processes that died.
-    store = PrefixStore(f"start {os.environ.get('TORCHELASTIC_RESTART_COUNT')}", store)
+    restarts = os.environ.get("TORCHELASTIC_RESTART_COUNT")
+    store = dist.PrefixStore(f"start {restarts}", store)  # type: ignore[attr-defined]
     backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
     dist.init_process_group(
         backend, store=store, rank=started.rank, world_size=started.size, timeout=PATIENCE

@@ -33,6 +33,7 @@ def stop_after(steps, how, folder, *arguments):
     assert not (folder / "schedule.json").exists()
 
 
+@pytest.mark.slow
 def test_a_run_stopped_by_each_signal_in_each_stage_ends_as_an_unbroken_one(tmp_path):
     run("train", *LONGER, f"run_dir={tmp_path / 'whole'}")
     folder = tmp_path / "broken"

@@ -185,6 +185,7 @@ def test_two_processes_count_what_one_counts(launcher, keys, tmp_path):
     assert counts(read(tmp_path / "two/results.json")["rows"]) == counts(one.rows)
 
 
+@pytest.mark.slow
 def test_sweeps_end_with_one_table_and_their_folders_are_evaluated_and_merged(tmp_path):
     keys = ["--multirun", *TINY, "model.layers=4,6", "run_dir=trained"]
     last = run("train", *keys, cwd=tmp_path).stdout.rpartition("by job")[2]

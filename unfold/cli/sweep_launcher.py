@@ -2,32 +2,24 @@
 
 import math
 import sys
-import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
-from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+from omegaconf import DictConfig, OmegaConf, open_dict
 
-from unfold.atomic import write_atomically
-from unfold.cli.messages import USER_ERRORS, as_a_command
+from unfold.cli.sweep_job import store_cause
 from unfold.errors import UnfoldError
-from unfold.process_group import STOPPED, ProcessGroup
-from unfold.processes import is_first
-from unfold.runs.claim import ERROR
-from unfold.runs.overrides import key_of, quoted, sweep_folder
-from unfold.runs.sweep import Job, Sweep, job_at, label_of, swept_values
+from unfold.process_group import ProcessGroup
+from unfold.runs.overrides import key_of, quoted
+from unfold.runs.sweep import Job, Sweep, label_of, swept_values
 from unfold.runs.sweep_table import score_of
 from unfold.settings import flattened
-
-FAILURE_SECONDS = 60  # a process that has failed waits so long for the others to fail too
 
 
 class SweepLauncher(Launcher):
@@ -118,45 +110,6 @@ def is_same_line(one: Sequence[str], other: Sequence[str]) -> bool:
     ]
 
 
-def run_job(task: Callable[[DictConfig], Any], group: ProcessGroup, config: DictConfig) -> Any:
-    """Run one job, wherever the launcher has put it. A failure is stored, and stops no other."""
-    folder, score, cause = Path(str(sweep_folder())), math.nan, None
-    try:
-        with as_a_command():
-            _restore_number(folder)
-            score = task(config)
-    except USER_ERRORS as error:
-        cause = str(error)
-        print(f"Error: {cause}", file=sys.stderr)
-    except Exception as error:  # it may be the user's code
-        cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
-        traceback.print_exc()
-
-    # Only the first process has work after the last step that they share.
-    in_step = group.all_arrive(math.inf if group.rank and not cause else FAILURE_SECONDS)
-    causes = group.gathered(cause) if in_step else [cause or STOPPED]
-    if is_first() or (group.size == 1 and cause != STOPPED):
-        _store_cause(folder, next(filter(None, causes), None))
-    if not in_step:
-        raise SystemExit(1)
-    return score
-
-
-def _store_cause(folder: Path, cause: str | None) -> None:
-    if cause:
-        write_atomically(folder / ERROR, cause + "\n")
-    else:
-        (folder / ERROR).unlink(missing_ok=True)
-
-
-def _restore_number(folder: Path) -> None:
-    """Launchers number the jobs of a batch in a row, but a resumed batch has gaps."""
-    if found := job_at(folder):
-        held: Any = HydraConfig.get()
-        with read_write(held):
-            held.job.num = found[0].jobs.index(found[1])
-
-
 def _keys(config: DictConfig) -> dict[str, str]:
     tree: Any = OmegaConf.to_container(config)
     own = {key: x for key, x in tree.items() if key not in ("hydra", "run_dir")}
@@ -191,4 +144,4 @@ def _waiting_for_all(sweep: Sweep, jobs: Sequence[Job]) -> Iterator[None]:
             handle.wait()
             if not sweep.results(job) and not sweep.error(job):
                 cause = f"It was killed, or ran out of time; see {handle.paths.folder}."
-                _store_cause(sweep.folder / job.folder, cause)
+                store_cause(sweep.folder / job.folder, cause)

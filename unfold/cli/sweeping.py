@@ -14,7 +14,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from unfold.cli.sweep_launcher import SweepLauncher, is_same_line, run_job
+from unfold.cli.sweep_job import run_job
+from unfold.cli.sweep_launcher import SweepLauncher, is_same_line
 from unfold.errors import UnfoldError
 from unfold.process_group import ProcessGroup
 from unfold.processes import is_restarted

@@ -25,7 +25,7 @@ def stage_changes(settings: Training, detector: Unfolded) -> Config:
     others = (x for name, x in detector.named_parameters() if name not in own)
     weights = sum(x.numel() for x in others if not is_lazy(x) and x.requires_grad)
     if soft or (settings.by_information and settings.backprop.steps):
-        print("Leaving out the smoothed stage, which counts symbol errors and cannot train LLRs.")
+        print("Leaving out the smoothed stage: its evolution strategies cannot train LLRs.")
         changes["training.smoothed.steps"] = 0
     elif not own and not settings.backprop.steps:
         raise UnfoldError(
@@ -33,7 +33,7 @@ def stage_changes(settings: Training, detector: Unfolded) -> Config:
             "use training=backprop."
         )
     elif not own:
-        print("Leaving out the smoothed stage, which cannot train the weights of a network.")
+        print("Leaving out the smoothed stage: its evolution strategies cannot train a network.")
         changes["training.smoothed.steps"] = 0
     elif weights:
         print(f"The smoothed stage trains the sequences, and leaves {weights:,} weights alone.")

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from unfold.evaluation.figures import Plot
+from unfold.training.settings import STAGE_NAMES
 
 LOOKS = {"backprop": ("#0072B2", "o"), "smoothed": ("#D55E00", "s")}
 
@@ -20,7 +21,8 @@ def learning_curve(history: Sequence[Mapping[str, Any]], best: int, by_informati
     for stage, group in groupby(history, lambda row: row["stage"]):
         rows, (colour, marker) = list(group), LOOKS.get(stage, ("black", "D"))
         steps, look = [row["step"] for row in rows], {"color": colour, "marker": marker, "ms": 4}
-        top.plot(steps, [row["headline"] for row in rows], ls="", label=stage or "start", **look)
+        label = STAGE_NAMES.get(stage, "start")
+        top.plot(steps, [row["headline"] for row in rows], ls="", label=label, **look)
         bottom.plot(steps, [row["loss"] for row in rows], **look)
     if not history[0]["step"]:  # a run that an earlier release began has no first rounds
         kept = history[best]

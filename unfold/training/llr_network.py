@@ -50,7 +50,7 @@ def calibration_for(detector: ProblemDetector, data: MimoData) -> list[float]:
 
     def batches() -> Iterator[Rows]:
         count = math.ceil(settings.channels / CHUNK)
-        for number in tqdm(range(count), desc="soft", unit="batch", disable=count == 1):
+        for number in tqdm(range(count), desc="calibration", unit="batch", disable=count == 1):
             systems = others if number % 2 else own
             system = systems[number // 2 % len(systems)]
             step = data.draw_from(system, "soft", number, min(CHUNK, settings.channels))

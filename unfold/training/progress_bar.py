@@ -5,6 +5,8 @@ from typing import Any
 from lightning import Callback, Trainer
 from tqdm.auto import tqdm
 
+from unfold.training.settings import STAGE_NAMES
+
 
 class StageBars(Callback):
     """Shows the steps of a stage, the last validation's result, and skipped steps."""
@@ -18,7 +20,7 @@ class StageBars(Callback):
             total = module.settings.stages[stage].steps
             hidden = not trainer.is_global_zero
             look: dict[str, Any] = {"unit": "step", "mininterval": 0.5, "disable": hidden}
-            self.bar = tqdm(desc=stage, total=total, initial=steps.start, **look)
+            self.bar = tqdm(desc=STAGE_NAMES[stage], total=total, initial=steps.start, **look)
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         assert self.bar is not None

@@ -16,6 +16,7 @@ from unfold.errors import check_memory
 from unfold.settings import Decibels, Settings, snr_points
 
 LOSSES = ("log_mse", "mse", "bce")
+STAGE_NAMES = {"backprop": "backprop", "smoothed": "evolution strategies"}  # by their keys
 Count = Annotated[int, Field(ge=1, le=10**6)]
 
 

@@ -55,7 +55,7 @@ template <class T> struct Gaussian {
     const T *const scales = entries<T>(scale);
 
     // Write the real matrix, scaled to a diagonal of ones. An imaginary entry's row is the real one's,
-    // turned.
+    // times i.
     for (Index r = 0; r < regs; r++) scale[r] = 1 / root(system.diagonal[r] + loading[r]);
     for (Index i = 0; i < rows; i += 2) {
       const V *const complex = reinterpret_cast<const V *>(system.channel.gram + i / 2 * system.stride);
