@@ -195,3 +195,12 @@ def test_scores_are_ranked_only_on_the_same_validation_drops(tmp_path):
     about["provenance"]["identity"]["samples"]["data.seed"] = 1
     path.write_text(json.dumps(about))
     assert "none is the best" in sweep_table(tmp_path)
+
+
+def test_a_sweep_that_cannot_start_says_why_and_leaves_nothing(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    (tmp_path / "outputs").symlink_to("nowhere")
+    for key, reason in (("hydra/launcher=slurm", "no Slurm"), ("seed=0,1", "Cannot create")):
+        refused = start("evaluate", "-m", *SYSTEM, key, cwd=tmp_path).wait(60)
+        assert (refused.returncode, reason in refused.stderr) == (1, True), refused.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["outputs"]

@@ -90,6 +90,8 @@ def _check_sweeper(name: str, config: DictConfig, group: ProcessGroup) -> None:
     sweeper = config.hydra.sweeper
     if group.size > 1 and "submitit" in config.hydra.launcher._target_:
         raise UnfoldError("submitit starts the processes itself; leave out torchrun or srun.")
+    if config.hydra.launcher._target_.endswith(".SlurmLauncher") and not shutil.which("srun"):
+        raise UnfoldError("This machine has no Slurm; use hydra/launcher=submitit_local.")
     is_search = not sweeper._target_.endswith(".BasicSweeper")
     if is_search and name == "evaluate" and config.split != "val":
         raise UnfoldError("A search must not choose on test drops; add split=val.")

@@ -58,7 +58,7 @@ def _locked(folder: Path, *, first: bool) -> Iterator[bool]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = os.open(folder / LOCK, os.O_RDWR | os.O_CREAT | first * os.O_EXCL, 0o666)
     except OSError as error:
-        if isinstance(error, FileExistsError) and first:
+        if isinstance(error, FileExistsError) and first and folder.exists():
             yield False
             return
         raise UnfoldError(
