@@ -105,9 +105,8 @@ class SweepLauncher(Launcher):
 
 def is_same_line(one: Sequence[str], other: Sequence[str]) -> bool:
     """Tell whether two lists of overrides ask for the same, however they spell its folder."""
-    return [x for x in one if key_of(x) != "run_dir"] == [
-        x for x in other if key_of(x) != "run_dir"
-    ]
+    first, second = ([x for x in line if key_of(x) != "run_dir"] for line in (one, other))
+    return first == second
 
 
 def _keys(config: DictConfig) -> dict[str, str]:

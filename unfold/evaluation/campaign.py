@@ -43,7 +43,7 @@ class Campaign:
 
     def _measure(self, snr_db: float) -> None:
         link, folder = self.link, self.folder
-        stored = self.group.gathered(read_counts(folder, snr_db) if folder else [])[0]
+        stored = self.group.from_first(lambda: read_counts(folder, snr_db) if folder else [])
         labels = {row["detector"] for row in self.results.rows if row["snr_db"] == snr_db}
         if not stored and labels >= link.detectors.keys() and not self.recount:
             self.results.rows = with_ebn0(self.results.rows, ebn0_shift(link))

@@ -83,7 +83,7 @@ def _validation_data(results: Results) -> str:
 def _changed_files(finished: Mapping[str, Results]) -> list[str]:
     digests: dict[str, set[str]] = {}
     for results in finished.values():
-        if digest := results.provenance.get("identity", {}).get("digests", {}).get(CHANNELS):
+        if digest := Identity.of_results(results).digests.get(CHANNELS):
             system = repr(results.provenance["config"]["data"])
             digests.setdefault(system, set()).add(digest)
     changed = any(len(each) > 1 for each in digests.values())

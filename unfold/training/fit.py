@@ -57,8 +57,8 @@ def run_stages(
 ) -> None:
     """Run the rounds that `folder` lacks. They leave best.ckpt and last.ckpt."""
     last = folder / "last.ckpt"
-    if content := group.from_first(lambda: checkpoint_bytes(_read(last)) if last.exists() else b""):
-        module.restore(read_checkpoint(content))
+    if checkpoint := group.from_first(lambda: _read(last) if last.exists() else None):
+        module.restore(checkpoint)
     data.setup()  # once, before other processes ask for the same drops
     if rounds := len(module.rounds) - module.progress.rounds:
         callbacks = [StageBars(), *watching, SaveRounds(folder)]
