@@ -55,4 +55,5 @@ def logged(folder):
 
 
 def counts(rows):
-    return [(row["detector"], row["snr_db"], row["errors"], row["symbols"]) for row in rows]
+    timeless = ({key: x for key, x in row.items() if "seconds" not in key} for row in rows)
+    return {(row["detector"], row["snr_db"]): row for row in timeless}

@@ -1,14 +1,13 @@
 """Resuming, extending and merging evaluations, and sharing them among processes."""
 
-import os
 import shutil
-import socket
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from commands import ROOT, TINY, Started, line, read, run
+from cluster import counts, free_port, srun
+from commands import ROOT, TINY, line, read, run
 
 import unfold
 from unfold.detectors.baselines.lmmse import Lmmse
@@ -28,11 +27,6 @@ def _no_plots(monkeypatch):
 
 def evaluate(folder, *keys, **more):
     return unfold.evaluate(*SYSTEM, f"run_dir={folder}", *keys, **more)
-
-
-def counts(rows):
-    timeless = ({key: x for key, x in row.items() if "seconds" not in key} for row in rows)
-    return {(row["detector"], row["snr_db"]): row for row in timeless}
 
 
 class Counting(Lmmse):
@@ -154,10 +148,8 @@ def test_a_stored_evaluation_resumes_and_extends(version, tmp_path):
 def test_two_processes_count_what_one_counts(launcher, keys, tmp_path):
     """srun is only imitated, by its variables. Both stay on the loopback address."""
     command = line("evaluate", *SYSTEM, *keys, "run_dir=two")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
     if launcher == "torchrun":
-        options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+        options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
         two = subprocess.run(
             [sys.executable, "-m", "torch.distributed.run", *options, *command[1:]],
             cwd=tmp_path,
@@ -168,17 +160,7 @@ def test_two_processes_count_what_one_counts(launcher, keys, tmp_path):
         assert two.returncode == 0, two.stderr
         printed = two.stdout
     else:
-        tasks = []
-        for rank in "01":
-            job = {"NTASKS": "2", "STEP_NUM_TASKS": "2", "NNODES": "1", "NODEID": "0"}
-            names = {f"SLURM_{k}": v for k, v in (job | {"PROCID": rank, "LOCALID": rank}).items()}
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(
-                    os,
-                    "environ",
-                    os.environ | names | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port},
-                )
-                tasks.append(Started(*command[1:], cwd=tmp_path))
+        tasks = srun(2, "evaluate", *command[2:], cwd=tmp_path)
         printed = "".join(task.succeeded().stdout for task in tasks)
     assert printed.count("95% interval") == 1
     one = evaluate(tmp_path / "one", *keys)
