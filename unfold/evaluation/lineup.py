@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from unfold.detectors.adapters.function import Function
-from unfold.detectors.apsm.detector import PAPER_NAMES
+from unfold.detectors.apsm.detector import PAPER_NAMES, TUNED
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import DETECTORS, algorithm_class, detector
 from unfold.detectors.schedule import Schedule
+from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, one_of, whole_number
+from unfold.evaluation.tuning import tuned_depth, with_constants
 from unfold.export.reading import adapted, build, read_schedule, shipped
 from unfold.imports import imported_object
 from unfold.mixed_constellation import constellation_of
@@ -30,6 +32,16 @@ def usual_rivals(schedules: Mapping[str, Schedule]) -> list[str]:
     return [*dict.fromkeys(same_depth + (converged or ["apsm_l1"])), "lmmse"]
 
 
+def tuned_depths(schedules: Mapping[str, Schedule]) -> list[int]:
+    """Return the depths at which `apsm_l1_tuned` is the fair rival of these schedules."""
+    return sorted({rival_depth(algorithm_class(x.algorithm), x.layers) for x in schedules.values()})
+
+
+def rival_depth(kind: type[Unfolded], layers: int) -> int:
+    """Return the same depth, or the paper's for a detector that stops by itself."""
+    return PAPER_LAYERS if "effort" in kind.run_options else layers
+
+
 def lineup(
     schedules: Mapping[str, Schedule],
     names: Sequence[str],
@@ -40,7 +52,8 @@ def lineup(
     """Return the detectors by label.
 
     A name is that of a baseline, of a shipped schedule or of one in `schedules`, with an optional
-    @n; or module.attribute for the user's own function or class.
+    @n; or module.attribute for the user's own function or class. `apsm_l1_tuned` has only
+    rough constants here, which the caller must replace once it has the channels and the SNRs.
     """
     modulation = constellation_of(modulation).name
 
@@ -61,10 +74,16 @@ def lineup(
         if name not in DETECTORS and (name in schedules or name in shipped()):
             schedule = schedules.get(name) or read_schedule(name)
             detectors[label] = built(label, varied(schedule, label) if at else schedule)
+        elif name == TUNED:
+            depths = tuned_depths(schedules) or [PAPER_LAYERS]
+            if not at and len(depths) > 1:
+                raise UnfoldError(f"The schedules differ in depth; write {TUNED}@{depths[0]}.")
+            layers = tuned_depth(label, depths[0])
+            detectors[label] = built(label, with_constants(modulation, layers, 0.7, 0.005, 0.5))
         elif not at and ("." in name or ":" in name):
             detectors[label] = own(label, imported_object(name), modulation)
         else:
-            one_of("detector", name, [*DETECTORS, "guided", "search", "soft"])
+            one_of("detector", name, [*DETECTORS, TUNED, "guided", "search", "soft"])
             options: dict[str, Any] = {NUMBERED.get(name, "layers"): _number(label)} if at else {}
             if name in PAPER_NAMES.values():
                 options["tolerance"] = tolerance

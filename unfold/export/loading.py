@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from unfold.detectors import catalogue
 from unfold.detectors.apsm.continuation import continued
+from unfold.detectors.apsm.detector import TUNED
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import DETECTORS
 from unfold.detectors.unfolded import Unfolded
@@ -72,7 +73,7 @@ def detector(name: str, modulation: str | Sequence[str] | None = None, **options
             nodes for one vector, for ml (10⁶); `trainable` for the APSM.
     """
     if name not in DETECTORS:
-        if not Path(str(name)).expanduser().exists():
+        if not Path(str(name)).expanduser().exists() and not str(name).startswith(TUNED):
             one_of("detector", name, [*DETECTORS, *shipped()])
         return load(name, modulation=modulation, **options)
     trainable = options.pop("trainable", False)

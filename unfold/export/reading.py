@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from unfold.detectors.apsm.detector import TUNED
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
@@ -101,6 +102,11 @@ def read_schedule(source: str | os.PathLike[str]) -> Schedule:
 
 
 def _read_file(path: Path) -> Schedule:
+    if path.name.partition("@")[0] == TUNED and not path.is_file():
+        raise UnfoldError(
+            f"{TUNED} depends on the channels; list it in an evaluation's detectors, or pass "
+            f"the {TUNED}_LAYERS.json of a run."
+        )
     if not path.is_file():
         raise UnfoldError(
             f"{path} does not exist.{suggestion(path.name, shipped())} "

@@ -24,6 +24,7 @@ from unfold.system.whitening import is_eager_cpu
 
 MOST_SMOOTH_LAYERS = 10  # past these, a few vectors dominate the gradient for y and h
 PAPER_NAMES = {"none": "apsm", "l1": "apsm_l1", "l2": "apsm_l2"}
+TUNED = "apsm_l1_tuned"  # its constants depend on the channels, so a run searches for them
 PAPER_PERTURBATIONS = {
     "none": (Spec(0.0), Spec(0.0)),
     "l1": (Spec(0.9999), Spec(0.005)),
