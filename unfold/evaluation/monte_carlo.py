@@ -15,6 +15,8 @@ from unfold.channels.link import Batch, draw_symbols, transmit
 from unfold.channels.source import ChannelSet, Indices, Source
 from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
+from unfold.detectors.baselines.kbest import KBest
+from unfold.detectors.baselines.sionna_kbest import SionnaKBest
 from unfold.errors import UnfoldWarning
 from unfold.evaluation.counts import Counts
 from unfold.evaluation.point import Link
@@ -103,6 +105,8 @@ class UncodedLink(Link):
             counts.absorb(count_details(detector, sent))
         if not counts.layers and isinstance(layers := getattr(detector, "layers", None), int):
             counts.facts["layers"] = layers
+        if isinstance(detector, KBest | SionnaKBest):
+            counts.facts["paths"] = detector.k
         counts.facts["backend"] = backend_of(detector, self.settings.device)
         return counts
 
