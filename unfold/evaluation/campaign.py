@@ -30,8 +30,7 @@ class Campaign:
     def run(self, snr_db: Sequence[float], *, refine: bool = False) -> None:
         """Measure these points, and with `refine` more of them around each crossing."""
         results = self.results
-        for point in dict.fromkeys([*snr_db, *(row["snr_db"] for row in results.rows)]):
-            self._measure(point)
+        self.measure(snr_db)
         while refine:
             curves = by_detector(results.rows).values()
             if (between := next_point(curves, results.rate, TARGETS[results.rate])) is None:
@@ -39,6 +38,15 @@ class Campaign:
             self._measure(between)
         if refine:
             results.rows.sort(key=lambda row: row["snr_db"])
+        self.finish()
+
+    def measure(self, snr_db: Sequence[float]) -> None:
+        """Measure these points, and leave the results marked as unfinished."""
+        for point in dict.fromkeys([*snr_db, *(row["snr_db"] for row in self.results.rows)]):
+            self._measure(point)
+
+    def finish(self) -> None:
+        """Write the results as finished."""
         self._write(unfinished=False)
 
     def _measure(self, snr_db: float) -> None:

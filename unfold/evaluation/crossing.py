@@ -25,7 +25,7 @@ class Crossing:
         doubt = max(self.snr_db - self.low, self.high - self.snr_db)
         digits = 0 if doubt > 0.9 else 1 if doubt > 0.09 else 2
         rounded_up = math.ceil(doubt * 10**digits) / 10**digits
-        return f"{self.snr_db - shift:.{digits}f} ± {rounded_up:.{digits}f}"
+        return f"{self.snr_db - shift:z.{digits}f} ± {rounded_up:.{digits}f}"
 
 
 def enclosing(rows: Sequence[Row], rate: str, target: float) -> tuple[Row, Row] | None:

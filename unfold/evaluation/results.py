@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -20,11 +20,16 @@ Row = dict[str, Any]
 
 @dataclass
 class Results:
-    """The rows of an evaluation, and all else that its plots need."""
+    """The rows of an evaluation, and all else that its plots need.
+
+    A training also has a `curve`, which is its rows at more SNRs, and a `history` of validations.
+    """
 
     rows: list[Row] = field(default_factory=list)
     schedules: dict[str, dict[str, Any]] = field(default_factory=dict)
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    curve: list[Row] = field(default_factory=list)
+    history: list[Row] = field(default_factory=list)
 
     @property
     def title(self) -> str:
@@ -39,7 +44,7 @@ class Results:
     @property
     def axis(self) -> str:
         """The column in which the points were given: "snr_db" or "ebn0_db"."""
-        asked = self.provenance.get("config", {}).get("ebn0_db") is not None
+        asked = self.chosen("ebn0_db") is not None
         return "ebn0_db" if asked and self.ebn0_shift is not None else "snr_db"
 
     @property
@@ -48,6 +53,10 @@ class Results:
         if not self.rows or not all("ebn0_db" in row for row in self.rows):
             return None
         return float(self.rows[0]["snr_db"] - self.rows[0]["ebn0_db"])
+
+    def chosen(self, key: str) -> Any:
+        """Return a key of the config that made them, or None."""
+        return self.provenance.get("config", {}).get(key)
 
     def crossings(self) -> dict[str, dict[str, Crossing | None]]:
         """Return where each detector reaches each target, if its points tell."""
@@ -79,15 +88,9 @@ class Results:
             "format_version": FORMAT_VERSION,
             "required_snr_db": self.required_snr_db(),
             "required_snr_interval_db": intervals,
-        } | asdict(self)
+        } | {key: x for key, x in asdict(self).items() if x or key not in ("curve", "history")}
         write_atomically(folder / "results.json", json.dumps(document, indent=1) + "\n")
-        out = io.StringIO()
-        table = csv.writer(out, lineterminator="\n")
-        columns = list({name: 0 for row in self.rows for name in row if "_by_" not in name})
-        table.writerows(
-            [columns, *([cell(row.get(name)) for name in columns] for row in self.rows)]
-        )
-        write_atomically(folder / "results.csv", out.getvalue())
+        write_csv(self.rows, folder / "results.csv")
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -116,6 +119,15 @@ class Results:
         except UnfoldError as error:
             raise UnfoldError(f"{path}: {error}") from None
         return results
+
+
+def write_csv(rows: Sequence[Row], path: Path) -> None:
+    """Write rows with a column for each of their keys, but for the lists by layer or by pass."""
+    out = io.StringIO()
+    columns = list({name: 0 for row in rows for name, x in row.items() if not isinstance(x, list)})
+    lines = [columns, *([cell(row.get(name)) for name in columns] for row in rows)]
+    csv.writer(out, lineterminator="\n").writerows(lines)
+    write_atomically(path, out.getvalue())
 
 
 def by_detector(rows: Iterable[Row]) -> dict[str, list[Row]]:

@@ -43,6 +43,11 @@ def notes(results: Results) -> list[str]:
                 f"{name} is not exact at {', '.join(spent)} dB, where some vectors spent their "
                 "budget; ml@NODES raises it."
             )
+    if over := next((row["over"] for row in rows if "over" in row), None):
+        said.append(
+            f"Rows of several runs are means over {over}. The interval is that of the measurement; "
+            "SD is the standard deviation between the runs."
+        )
     if not any(row["errors"] for row in rows):
         said.append("There were no errors to count; snr_db=auto finds SNRs that have some.")
     elif results.rate == "ser" and all(row["ser"] > 0.1 for row in rows):
@@ -69,6 +74,8 @@ def _cells(results: Results) -> Cells:
             "95% interval",
             lambda row: f"{_rate(row[rate + '_low'])} to {_rate(row[rate + '_high'])}",
         ),
+        (f"{rate}_std", "SD of runs", lambda row: f"{row[rate + '_std']:.1e}"),
+        ("runs", "runs", lambda row: str(row["runs"])),
         ("ber", "BER", lambda row: _rate(row["ber"])),
         ("errors", "errors", lambda row: f"{row['errors']:,}"),
         ("passes", "by pass", lambda row: " ".join(f"{x:.3g}" for x in row["bler_by_pass"])),
