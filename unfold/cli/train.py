@@ -5,6 +5,8 @@ import shlex
 from omegaconf import DictConfig
 
 from unfold.cli.launch import launch
+from unfold.evaluation.gain import answer
+from unfold.evaluation.table import table
 from unfold.export.writing import only_json_holds
 from unfold.runs import folder as folders
 from unfold.runs import snr
@@ -19,13 +21,16 @@ def main() -> None:
 
 
 def train(composed: DictConfig) -> float | None:
-    """Run one job, print its table and what to do next, and return its validation score."""
+    """Run one job, print its table, the next commands and its answer, and return its score."""
     if (run := trained(composed)) is None:
         return None
-    numbered = any("@" in row["detector"] for row in run.results.rows)
-    print("\n(@n: untrained at n layers; otherwise at 300)" * numbered + f"\n{run.results}")
+    results = run.results.results
+    numbered = any("@" in row["detector"] for row in results.rows)
+    legend = "(@n: untrained at n layers; otherwise at 300. tuned: with the best constant values)"
+    print(f"\n{legend}" * numbered + f"\n{table(results)}")
     if sweep_folder() is None:
         _print_next(run, folders.read_config(run.folder))
+    print(f"\nThe figure is {run.folder / 'summary.png'}.\n{answer(results)}", flush=True)
     return run.score
 
 
@@ -49,6 +54,7 @@ def _print_next(run: Run, config: Config) -> None:
         shlex.join([folders.tool("tensorboard"), "--logdir", str(log_folder(run.folder))]),
         folders.command("evaluate", *keys, "detectors=[guided,soft,search,ep,lmmse]"),
         folders.command("export", *exporting),
+        folders.command("inspect", run.folder, *(key for key in keys if "imports=" in key)),
         sep="\n  ",
     )
     if run.detector.algorithm not in ("apsm_guided", "apsm_search", "apsm_soft"):

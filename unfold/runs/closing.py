@@ -2,20 +2,24 @@
 
 import shutil
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from unfold.channels.source import ChannelSet, Source, caveats_of, title_of
+from unfold.detectors.apsm.detector import TUNED
 from unfold.detectors.base import Detector
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldWarning
 from unfold.evaluation import figures
 from unfold.evaluation.campaign import Campaign
+from unfold.evaluation.gain import measured_curve, stored_gains
 from unfold.evaluation.lineup import lineup, usual_rivals
 from unfold.evaluation.monte_carlo import UncodedLink
-from unfold.evaluation.report import save
+from unfold.evaluation.report import draw_summary, save
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import MonteCarlo
+from unfold.evaluation.styles import family
 from unfold.export.document import to_document
 from unfold.export.reading import build
 from unfold.process_group import ProcessGroup
@@ -63,14 +67,17 @@ def validated(schedule: Schedule, data: "MimoData", backend: str) -> Config:
 def closing_lineup(
     schedules: dict[str, Schedule], training: Training, backend: str
 ) -> dict[str, Detector]:
-    """Return the schedules' detectors, and the rivals of "learned"."""
+    """Return the schedules' detectors, and the rivals of "learned". The tuned one comes last."""
     schedule = schedules["learned"]
+    tuned = {label: x for label, x in schedules.items() if family(label) == TUNED}
+    schedules = {label: x for label, x in schedules.items() if label not in tuned}
     names = [*usual_rivals({"learned": schedule}), "ep", "kbest"]
     if training.by_information:
         names = ["lmmse", "ep"]
     elif schedule.weights is None:  # the paper's detector stands for the untrained one
         schedules = {label: x for label, x in schedules.items() if label != "untrained"}
-    return lineup(schedules, names, schedule.modulation, backend)
+    common = (schedule.modulation, backend)
+    return lineup(schedules, names, *common) | lineup(tuned, (), *common)
 
 
 def compare(
@@ -83,6 +90,7 @@ def compare(
     notes: list[str],
     folder: Path,
     validation: Config | None = None,
+    history: Sequence[Config] = (),
 ) -> Results:
     """Measure the schedule "learned" beside where it started from, and beside its rivals."""
     schedule, detectors = schedules["learned"], closing_lineup(schedules, training, backend)
@@ -94,8 +102,14 @@ def compare(
     about |= {"validation": validation} if validation else {}
     if config := schedule.provenance.get("config"):
         about["identity"] = identity_of(config, schedule.modulation, (), digests).document()
-    results = Results([], {"learned": to_document(schedule)}, {**schedule.provenance, **about})
+    shown = {x: to_document(schedules[x]) for x in schedules if family(x) in ("learned", TUNED)}
+    results = Results([], shown, {**schedule.provenance, **about}, history=list(history))
     shutil.rmtree(folder / "counts", ignore_errors=True)  # a repeated run may have other values
     link = UncodedLink(detectors, source, drops, test)
-    Campaign(link, results, folder, ProcessGroup()).run(test.snr_db)
+    campaign = Campaign(link, results, folder, ProcessGroup())
+    campaign.measure(test.snr_db)
+    results.curve = measured_curve(link, results.rows, training.snr_db)
+    results.provenance = {**results.provenance, "gain_db": stored_gains(results.curve)}
+    draw_summary(results, folder)
+    campaign.finish()
     return results

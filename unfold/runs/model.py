@@ -15,6 +15,7 @@ from unfold.export.reading import adapted, build, read_schedule, shipped
 from unfold.imports import imported
 from unfold.mixed_constellation import MixedConstellation
 from unfold.runs import folder as folders
+from unfold.runs import tuned_rival
 from unfold.runs.config import Config, packaged, target
 from unfold.runs.config_files import MODELS
 from unfold.runs.overrides import choice, given_keys, overrides, recomposed, typed_keys
@@ -32,20 +33,23 @@ def settled(config: Config) -> tuple[Config, Schedule | None]:
         config = folders.stored_config(config)
     for name in listed(config["imports"]):
         imported(name)
+    from_schedule = config["init"] and not tuned_rival.is_start(config)
     if config["resume"]:
         if config["init"]:
             target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
         path = Path(config["resume"]) / "start.json"
-        return config, read_schedule(path) if config["init"] else None
-    config, start = with_start(config) if config["init"] else (config, None)
+        return config, read_schedule(path) if from_schedule else None
+    config, start = with_start(config) if from_schedule else (with_own_depth(config), None)
+    if tuned_rival.is_start(config):
+        config["model"] = tuned_rival.model_to_start(config)
     if given_keys() & {"data.train_drops", "training.generated_drops"} == {"data.train_drops"}:
         config["training"]["generated_drops"] = None
-    return with_own_depth(config), start
+    return config, start
 
 
 def with_own_depth(config: Config) -> Config:
     """Give a user's model the depth of its own file, in the place of `experiment=quick`'s."""
-    if choice("experiment") != "quick" or config["init"] or "model.layers" in typed_keys():
+    if choice("experiment") != "quick" or "model.layers" in typed_keys():
         return config
     own = recomposed("train", without=[key for key in overrides() if key != "model"])
     layers, quick = own["model"].get("layers"), config["model"]["layers"]

@@ -5,13 +5,16 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
+from unfold.detectors.apsm.detector import TUNED
 from unfold.detectors.unfolded import Unfolded
 from unfold.evaluation.report import Report
+from unfold.evaluation.styles import counted
 from unfold.export.reading import build
 from unfold.export.writing import write_schedule
-from unfold.runs import closing
+from unfold.runs import closing, tuned_rival
 from unfold.runs.sweep import job_at
 from unfold.runs.training_plan import Train, TrainingPlan, resolve
+from unfold.training.learning_curve import rounds
 
 __all__ = ["Run", "Train", "TrainingPlan", "resolve", "run", "trained"]
 
@@ -58,13 +61,21 @@ def run(plan: TrainingPlan) -> Run | None:
             return None
 
         # Run the gradient stages.
-        print(f"Training {detector.algorithm}, {detector.layers} layers, in {folder}", flush=True)
+        depth = counted(detector.layers, "layer")
+        print(f"Training {detector.algorithm}, {depth}, in {folder}", flush=True)
         if start and not (folder / "start.json").exists():
             write_schedule(start, folder / "start.json")
         test_drops = data.source.open("test")  # a fault in them should show before training
+        schedules, watched = dict(before), {}
+        if not settings.training.by_information:
+            rival = plan.rival or tuned_rival.of_training(plan.place, detector, data)
+            tuned_rival.store([rival], folder)
+            schedules[f"{TUNED}@{rival.layers}"] = rival
+            if all(system.constellation == data.constellation for system in data.systems):
+                watched[TUNED] = build(rival, plan.backend)
         swept = found[0].hyperparameters(found[1]) if (found := job_at(folder)) else {}
         shown = plan.provenance["config"], plan.place.origin.overrides, swept
-        board = Board(log_folder(folder), *shown)
+        board = Board(log_folder(folder), *shown, watched)
         fit.run_stages(module, data, settings.trainer, folder, plan.group, board)
 
         # Export the schedule, score it on validation drops, and compare it on test drops.
@@ -72,10 +83,11 @@ def run(plan: TrainingPlan) -> Run | None:
         history, best = fit.history(folder)
         validation = closing.validated(schedule, data, plan.backend)
         board.add_final_score(validation["score"], history)
+        validation |= {name: board.rival(name, data).headline() for name in watched}
         notes = closing.draw(schedule, history, best, settings.training, folder)
         arguments = (data.source, test_drops, settings.test, settings.training, plan.backend)
-        schedules = {"learned": schedule} | before
-        results = closing.compare(schedules, *arguments, notes, folder, validation)
+        schedules, curve = {"learned": schedule} | schedules, rounds(history, best)
+        results = closing.compare(schedules, *arguments, notes, folder, validation, curve)
     return Run(build(schedule, plan.backend), folder, Report(results, folder))
 
 

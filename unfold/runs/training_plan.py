@@ -16,10 +16,11 @@ from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError, warn
 from unfold.evaluation.settings import MonteCarlo, listed
+from unfold.evaluation.styles import Style
 from unfold.imports import imported
 from unfold.process_group import ProcessGroup
 from unfold.processes import launch
-from unfold.runs import model, snr
+from unfold.runs import model, snr, tuned_rival
 from unfold.runs.config import Config, changed, channel_source, checked, named_source, provenance
 from unfold.runs.identity import Identity, digests_of, identity_of
 from unfold.runs.origin import code_of, template_of
@@ -47,11 +48,15 @@ class Train(Settings):
     resume: str | None
     init: str | None = None
     imports: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
+    style: Style = "default"
 
 
 @dataclass(frozen=True)
 class TrainingPlan:
-    """`config` is `settings` as it is stored. `new_detector` gives the same one in any process."""
+    """`config` is `settings` as it is stored. `new_detector` gives the same one in any process.
+
+    `rival` is `apsm_l1_tuned`, if the start has already needed its search.
+    """
 
     config: Config
     settings: Train
@@ -63,6 +68,7 @@ class TrainingPlan:
     data: "MimoData"
     backend: str
     group: ProcessGroup
+    rival: Schedule | None = None
 
 
 def resolve(composed: DictConfig) -> TrainingPlan:
@@ -96,6 +102,14 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     if detector.reads_paths and settings.training.backprop.steps > 1:
         _warn_of_few_users(max(system.source.size()[1] for system in data.systems))
 
+    # A run that starts from the tuned constants stores them as its own keys.
+    rival = None
+    if tuned_rival.is_start(config) and not place.resumed:
+        rival = group.from_first(lambda: tuned_rival.of_training(place, detector, data))
+        changes = tuned_rival.starting_values(rival)
+        config, settings = changed(config, changes), changed(settings, changes)
+        new_detector = partial(_detector, settings, start)
+
     # Work out the identity, which tells this run from others.
     about: Config = provenance(config) | {"channels": title_of(source), "size": list(source.size())}
     digests = digests_of(source, {"start": start} if start else {})
@@ -107,7 +121,7 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     group.from_first(lambda: place.check_same_run(identity, Identity()))
     backend = settings.model.get("backend", "auto")
     plan = TrainingPlan(
-        config, settings, place, identity, about, start, new_detector, data, backend, group
+        config, settings, place, identity, about, start, new_detector, data, backend, group, rival
     )
     rehearse(detector, plan)
     return plan

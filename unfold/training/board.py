@@ -17,6 +17,7 @@ from unfold.evaluation.counts import added_by_layer, depth_summary
 from unfold.evaluation.monte_carlo import errors_by_layer
 from unfold.export.document import to_document
 from unfold.settings import flattened
+from unfold.training.data import MimoData
 from unfold.training.event_log import EventLog
 from unfold.training.validation import Validation, validate
 
@@ -36,6 +37,7 @@ class Board(Callback):
     """Writes a run for the learned detector and for each rival, so that they share each chart.
 
     A job of a sweep has `swept` keys. Its learned detector is the run that `folder` itself names.
+    `more_rivals` join those that the detector and the judge bring.
     """
 
     def __init__(
@@ -44,13 +46,15 @@ class Board(Callback):
         hyperparameters: Mapping[str, Any],
         overrides: Sequence[str] = (),
         swept: Mapping[str, Any] | None = None,
+        more_rivals: Mapping[str, Detector] | None = None,
     ) -> None:
+        self.more_rivals = dict(more_rivals or {})
         self.swept = dict(swept or {})
         self.overrides = overrides
         self.folder = folder
         self.hyperparameters = hyperparameters
         self.writers: dict[str, EventLog] = {}
-        self.detectors: dict[str, Detector] = {}
+        self.detectors: dict[str, Detector] = dict(self.more_rivals)
         self.rivals: dict[str, Validation] = {}
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -62,6 +66,7 @@ class Board(Callback):
         if module.settings.by_information:
             modulation = module.detector.constellation.name
             self.detectors |= {name: detector(name, modulation) for name in ("lmmse", "ep")}
+        self.detectors |= self.more_rivals
         self.writers = {name: self._log(name) for name in self.detectors}
         # HParams opens on the first five keys of the alphabet, so a sweep gives only its own.
         shown = self.swept or _that_matter(self.hyperparameters, self.overrides)
@@ -96,7 +101,8 @@ class Board(Callback):
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
         by_information = module.settings.by_information
         for name, each in self.writers.items():
-            measured = module.validated if name == "learned" else self._rival(name, trainer, module)
+            own = name == "learned"
+            measured = module.validated if own else self.rival(name, data, module.device)
             headline = INFORMATION_HEADLINE if by_information else HEADLINE
             each.scalar(headline, measured.headline(), step)
             for point, information in zip(data.points, measured.information(), strict=False):
@@ -125,7 +131,8 @@ class Board(Callback):
         writer.figure("ser_by_layer", _for_a_card(figures.ser_by_layer(rows)), step)
         document = to_document(module.detector.schedule())
         for name in figures.sequences_in({"learned": document}):
-            one = {"learned": {"algorithm": document["algorithm"], name: document[name]}}
+            kept = ("algorithm", "rho_unit", name)
+            one = {"learned": {key: x for key, x in document.items() if key in kept}}
             writer.figure(f"schedules/{name}", _for_a_card(figures.schedules(one)), step)
 
     def add_final_score(self, score: float, history: Sequence[Mapping[str, Any]]) -> None:
@@ -137,10 +144,10 @@ class Board(Callback):
     def _log(self, name: str) -> EventLog:
         return EventLog(self.folder if self.swept and name == "learned" else self.folder / name)
 
-    def _rival(self, name: str, trainer: Any, module: Any) -> Validation:
-        """A rival does not change, so it is measured once."""
+    def rival(self, name: str, data: MimoData, device: Any = "cpu") -> Validation:
+        """Return a rival's validation. A rival does not change, so it is measured once."""
         if name not in self.rivals:
-            self.rivals[name] = validate(self.detectors[name], trainer.datamodule, module.device)
+            self.rivals[name] = validate(self.detectors[name], data, device)
         return self.rivals[name]
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
