@@ -26,7 +26,9 @@ extra_layers: 0 # past the learned ones, with values that converge
 tolerance: null # stop the APSM family once an iterate moves no further than this
 imports: [] # modules that define your own algorithms
 merge: null # folders of finished runs or sweeps: add them up, and measure nothing
-redraw: null # a results.json: draw its plots, and measure nothing
+redraw: null # a results.json, a run or a sweep's folder: draw its plots, and measure nothing
+over: null # a swept key, such as seed: show the mean over it, and the spread
+x: null # a swept key, such as model.layers: also plot against it
 
 link: uncoded # coded gives block error rates behind a 5G LDPC code
 coded:
@@ -43,15 +45,17 @@ hydra:
 
       Examples (installed, the command is unfold-evaluate):
         python evaluate.py 'detectors=[search,ep,kbest]' modulation=64qam snr_db=auto
-        python evaluate.py schedule=DIR data=trained 'detectors=[apsm_l1@50,lmmse,ep]' snr_db=12:2:16
+        python evaluate.py schedule=DIR data=trained 'detectors=[apsm_l1_tuned,ep]' snr_db=12:2:16
         python evaluate.py 'schedule=[DIR1,DIR2]' data=file data.path=H.mat
+        python evaluate.py schedule=SWEEP data=trained over=seed x=model.layers style=ieee
         python evaluate.py experiment=paper_fig3
         python evaluate.py resume=DIR max_vectors=1000000
         python evaluate.py 'merge=[DIR1,DIR2]'
         python evaluate.py redraw=DIR/results.json
 
-      Detectors: apsm, apsm_l1, apsm_l2, lmmse, lmmse_biased, zf, sic, box, lama, oamp, oamp_df, ep,
-      kbest, ml, sionna_ep, sionna_kbest; a shipped schedule, such as soft; or MODULE.FUNCTION.
+      Detectors: apsm, apsm_l1, apsm_l1_tuned, apsm_l2, lmmse, lmmse_biased, zf, sic, box, lama,
+      oamp, oamp_df, ep, kbest, ml, sionna_ep, sionna_kbest; a shipped schedule, such as soft;
+      or MODULE.FUNCTION.
       name@n sets the layers, the effort of search, the paths of guided or kbest, or the nodes of ml.
       Data: uma, umi, rma, iid, kronecker, correlated, scattered, file, trained.
       Experiments: paper_fig1, paper_fig2, paper_fig3, compare, coded, turbo, pilots, published.

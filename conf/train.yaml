@@ -10,7 +10,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-init: null # start from a shipped name, a schedule, a checkpoint or a run; it chooses the model
+init: null # start from a shipped name, a schedule, a checkpoint, a run or apsm_l1_tuned; it chooses the model
 imports: [] # modules that define the algorithm of init
 modulation: 16qam # bpsk, qpsk, 16qam, 64qam or 256qam
 
@@ -47,7 +47,7 @@ hydra:
         training    two_stage, backprop, smoothed
         trainer     cpu, ddp, gpu
         mix         wide, robust, crowded, rayleigh: more systems to train on
-        experiment  quick, or the name of a shipped schedule, such as uma-16qam-fast
+        experiment  quick, ablation, or the name of a shipped schedule, such as uma-16qam-fast
 
       Set any of these keys, as key=value. The comments in conf/train.yaml and in the file of
       each group's option explain them; installed, conf/ is inside the package.

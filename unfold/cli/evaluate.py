@@ -21,6 +21,6 @@ def evaluate(composed: DictConfig) -> float | None:
     report = evaluated(composed, {}, group)
     if report.folder == Path() and group.rank:
         return None
-    files = "The plots are" if composed.redraw else "results.json, results.csv and the plots are"
-    print(f"{report}\n\n{files} in {report.folder}")
+    measured = "" if composed.redraw else "results.json, results.csv, "
+    print(f"{report}\n\n{measured}results.tex and the plots are in {report.folder}")
     return score_of(report.results)

@@ -25,6 +25,7 @@ from unfold.runs.origin import Origin, template_of
 from unfold.runs.overrides import key_of, quoted, tidied
 from unfold.runs.place import say_how_to_go_on
 from unfold.runs.sweep import Sweep
+from unfold.runs.sweep_results import write_summary
 from unfold.runs.sweep_table import sweep_table
 
 MULTIRUN = ("-m", "--multirun")
@@ -146,8 +147,13 @@ def _chosen_folder(config: DictConfig, origin: Origin) -> tuple[Path, bool]:
 
 def _report(sweep: Sweep) -> None:
     print(f"\nThe sweep in {sweep.folder}, by job:\n\n{sweep_table(sweep.folder)}", flush=True)
+    keys = [f"{key}={x}" for key, x in write_summary(sweep).items()]
+    print(f"\nThese rows are in {sweep.folder / 'summary.csv'}.")
+    if (sweep.folder / "results.tex").exists():
+        drawing = command("evaluate", f"redraw={sweep.folder}", *keys, "style=ieee")
+        print(f"results.tex has them for LaTeX. For a paper's figures: {drawing}")
     if (logs := sweep.folder / "tensorboard").is_dir():
-        print(f"\nTo compare them: {shlex.join([tool('tensorboard'), '--logdir', str(logs)])}")
+        print(f"To compare them: {shlex.join([tool('tensorboard'), '--logdir', str(logs)])}")
     if missing := [job for job in sweep.jobs if not sweep.results(job)]:
         raise UnfoldError(
             f"{len(missing)} of {len(sweep.jobs)} jobs gave no results; the table says why. "

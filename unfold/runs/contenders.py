@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from unfold.detectors.apsm.continuation import CONTINUABLE, continued
+from unfold.detectors.apsm.detector import TUNED
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
 from unfold.evaluation import settings as keys
-from unfold.evaluation.lineup import lineup, own, usual_rivals, varied
+from unfold.evaluation.lineup import lineup, own, tuned_depths, usual_rivals, varied
 from unfold.export.reading import read_schedule, shipped
 from unfold.imports import imported
 from unfold.mixed_constellation import MixedConstellation, constellation_of
+from unfold.runs.config import Config
 from unfold.runs.sweep import jobs_in
 
 
@@ -33,6 +35,18 @@ def default_rivals(
     """Return what `detectors=null` stands for. The untrained APSM needs one modulation."""
     mixed = isinstance(constellation_of(modulation or "16qam"), MixedConstellation)
     return [x for x in (["lmmse"] if mixed else usual_rivals(schedules)) if x not in given]
+
+
+def named_rivals(config: Config, given: Collection[str]) -> list[str]:
+    """Return the config's detectors, or the usual ones. `over` and `x` add the tuned rivals."""
+    if config["detectors"] is not None:
+        return list(keys.listed(config["detectors"]))
+    for module in keys.listed(config["imports"]):
+        imported(module)
+    schedules = listed_schedules(config["schedule"], config["extra_layers"])
+    usual = default_rivals(schedules, given, config["modulation"])
+    fair = (config["over"] or config["x"]) and usual != ["lmmse"]
+    return [*(f"{TUNED}@{n}" for n in tuned_depths(schedules) if fair), *usual]
 
 
 def listed_schedules(sources: Mapping[str, str], extra_layers: int) -> dict[str, Schedule]:

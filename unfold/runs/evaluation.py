@@ -13,13 +13,17 @@ from unfold.evaluation.campaign import Campaign
 from unfold.evaluation.report import Report, draw
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import listed
+from unfold.evaluation.swept import presented
 from unfold.process_group import ProcessGroup
+from unfold.runs import tuned_rival
 from unfold.runs.config import Config
 from unfold.runs.evaluation_plan import Evaluate, EvaluationPlan, resolve
-from unfold.runs.folder import read_config
+from unfold.runs.folder import PRESENTATION, read_config, typed_presentation
 from unfold.runs.merging import merged, write_merged
 from unfold.runs.overrides import check_experiment, overrides, resolved
 from unfold.runs.place import Place
+from unfold.runs.sweep import jobs_in
+from unfold.runs.sweep_results import combined
 
 
 def evaluated(
@@ -40,6 +44,7 @@ def run(plan: EvaluationPlan, group: ProcessGroup | None = None) -> Report:
     """Count what the plan's folder lacks, and draw the plots."""
     group, results = group or ProcessGroup(), copy.deepcopy(plan.begun)
     with plan.place.claimed(plan.config, plan.identity, group) as folder:
+        tuned_rival.store(() if group.rank else plan.rivals, folder)
         campaign = Campaign(plan.link, results, None if group.rank else folder, group, plan.recount)
         campaign.run(plan.snr_db, refine=plan.refine)
         if not group.rank:
@@ -49,8 +54,10 @@ def run(plan: EvaluationPlan, group: ProcessGroup | None = None) -> Report:
 
 def _redraw(config: Config) -> Report:
     path = Path(str(config["redraw"])).expanduser()
+    is_sweep = path.is_dir() and not (path / "results.json").exists() and jobs_in(path)
     path = path / "results.json" if path.is_dir() else path
-    results = Results.read(path)
+    results = combined(path.parent) if is_sweep else Results.read(path)
+    results = presented(results, typed_presentation(config))
     folder = Path(config["run_dir"]).expanduser() if "run_dir" in overrides() else path.parent
     if folder.resolve() != path.parent.resolve() and folder.exists() and any(folder.iterdir()):
         raise UnfoldError(f"{folder} exists and is not empty; choose another run_dir.")
@@ -59,9 +66,11 @@ def _redraw(config: Config) -> Report:
 
 
 def _merge(config: Config) -> Report:
-    if others := [x for x in overrides() if x not in ("merge", "run_dir") and "hydra" not in x]:
+    allowed = ("merge", "run_dir", *PRESENTATION)
+    if others := [x for x in overrides() if x not in allowed and "hydra" not in x]:
         raise UnfoldError(f"A merge measures nothing; leave out {others[0]}.")
     results, counts = merged([str(source) for source in listed(config["merge"])])
+    results = presented(results, typed_presentation(config))
     place = Place.of("evaluate", config)
     again = place.is_taken() and read_config(place.folder).get("merge") == config["merge"]
     with replace(place, resumed=again).claimed(config) as folder:

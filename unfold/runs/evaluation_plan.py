@@ -4,6 +4,7 @@ import hashlib
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any, Literal
 
 import torch
@@ -13,6 +14,7 @@ from pydantic import BeforeValidator, Field
 from unfold.channels.files.source import Files
 from unfold.channels.source import caveats_of, title_of
 from unfold.detectors.base import Detector
+from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
 from unfold.evaluation.campaign import ebn0_shift
 from unfold.evaluation.coded import CodedLink, check_coded
@@ -20,16 +22,20 @@ from unfold.evaluation.monte_carlo import UncodedLink
 from unfold.evaluation.point import Link
 from unfold.evaluation.results import Results
 from unfold.evaluation.settings import Coded, MonteCarlo, listed
+from unfold.evaluation.styles import Style
+from unfold.evaluation.swept import check_keys
 from unfold.export.document import to_document
+from unfold.export.reading import build
 from unfold.process_group import ProcessGroup
-from unfold.runs import snr
-from unfold.runs.config import Config, channel_source, checked, provenance
-from unfold.runs.contenders import cost_notes, gathered, labelled
+from unfold.runs import snr, tuned_rival
+from unfold.runs.config import Config, changed, channel_source, checked, provenance
+from unfold.runs.contenders import cost_notes, gathered, labelled, named_rivals
 from unfold.runs.extension import extended
 from unfold.runs.identity import FIRST_CHANNELS, Identity, digests_of, identity_of
 from unfold.runs.origin import code_of, template_of
 from unfold.runs.overrides import given_keys, overrides, resolved
 from unfold.runs.place import Place
+from unfold.runs.sweep import swept_in
 from unfold.runs.trained_channels import mismatches, trained_group
 from unfold.settings import Decibels, snr_points
 
@@ -58,11 +64,17 @@ class Evaluate(MonteCarlo):
     run_dir: str
     resume: str | None
     redraw: str | None
+    over: str | None = None
+    x: str | None = None
+    style: Style = "default"
 
 
 @dataclass(frozen=True)
 class EvaluationPlan:
-    """`begun` has the rows of a resumed run. With `recount`, one of its limits has risen."""
+    """`begun` has the rows of a resumed run. With `recount`, one of its limits has risen.
+
+    `rivals` are the schedules of `apsm_l1_tuned`, which the run's folder keeps.
+    """
 
     config: Config
     place: Place
@@ -72,6 +84,7 @@ class EvaluationPlan:
     refine: bool
     begun: Results
     recount: bool
+    rivals: tuple[Schedule, ...] = ()
 
 
 def resolve(
@@ -84,6 +97,10 @@ def resolve(
     config |= {"schedule": labelled(config["schedule"])}
     config, recount = extended(config, given) if config["resume"] else (config, False)
     settings = checked(Evaluate, snr.provisional(config))
+    check_keys(swept := swept_in(settings.schedule), settings.over, settings.x)
+    if settings.over or settings.x:
+        config |= {"detectors": named_rivals(config, given)}
+        settings = changed(settings, {"detectors": config["detectors"]})
 
     # Build the detectors, and open the channels.
     detectors, schedules = gathered(settings, given)
@@ -98,25 +115,34 @@ def resolve(
     group.from_first(lambda: place.check_channels(config))
     for note in () if group.rank else notes:
         log.warning("Warning: %s", note)
-    parts = (detectors, source, source.open(settings.split), settings)
-    coded = settings.link == "coded"
-    link = CodedLink(*parts, coded=settings.coded) if coded else UncodedLink(*parts)
+    kind = partial(CodedLink, coded=settings.coded) if settings.link == "coded" else UncodedLink
+    link = kind(detectors, source, drops := source.open(settings.split), settings)
 
-    # Settle the points, and the identity that tells this run from others.
+    # Settle the points, and search for the constants of the tuned rivals at those points.
     points = group.from_first(lambda: _points(config, settings, link))
     config |= {"snr_db": points}
+    untuned = {label: detectors[label] for label in tuned_rival.labels(settings, given)}
+    rivals = group.from_first(lambda: tuned_rival.of_evaluation(place, source, untuned, points))
+    detectors |= {x: build(rivals[x], settings.backend, settings.tolerance) for x in rivals}
+    link, schedules = kind(detectors, source, drops, settings), schedules | rivals
+
+    # Work out the identity that tells this run from others.
     about, modulation = provenance(config), link.constellation.name
     digests = digests_of(source, schedules, detectors) | _first_channels(link)
     identity = identity_of(about["config"], modulation, ("seed", "vectors"), digests)
     about["title"] = f"{title_of(source)}, {modulation}, {settings.split} drops"
     about["notes"] = notes + caveats_of(source) + cost_notes(detectors)
+    about["notes"] += tuned_rival.missing(detectors, schedules)
+    about |= {"swept": swept} if swept else {}
     about["identity"] = identity.document()
     code = code_of(config, [label for label, x in given.items() if not isinstance(x, str)])
     place = group.from_first(lambda: place.settled(config, identity, code))
     rows = group.from_first(lambda: _earlier_rows(place, identity, detectors))
     begun = Results(rows, {label: to_document(x) for label, x in schedules.items()}, about)
     snr_db, refine = tuple(points), settings.refine
-    return EvaluationPlan(config, place, identity, link, snr_db, refine, begun, recount)
+    return EvaluationPlan(
+        config, place, identity, link, snr_db, refine, begun, recount, tuple(rivals.values())
+    )
 
 
 def _check_fit(settings: Evaluate, detectors: Mapping[str, Detector], *size: int) -> None:

@@ -5,10 +5,9 @@ from typing import Any
 
 from unfold.errors import UnfoldError
 from unfold.evaluation.settings import listed
-from unfold.imports import imported
 from unfold.runs import folder as folders
 from unfold.runs.config import Config
-from unfold.runs.contenders import default_rivals, listed_schedules
+from unfold.runs.contenders import named_rivals
 from unfold.runs.overrides import typed_keys
 from unfold.runs.snr import is_auto
 from unfold.settings import snr_points
@@ -34,7 +33,7 @@ def extended(asked: Config, own: Collection[str] = ()) -> tuple[Config, bool]:
             config[key] = _joined(_points(key, config[key]), _points(key, asked[key]))
     config["imports"] = _joined(listed(config["imports"]), listed(asked["imports"]))
     if "detectors" in given and asked["detectors"] is not None:
-        config["detectors"] = _joined(_detectors(config, own), listed(asked["detectors"]))
+        config["detectors"] = _joined(named_rivals(config, own), listed(asked["detectors"]))
     if "schedule" in given:
         config["schedule"] = _with_schedules(config["schedule"], asked["schedule"])
     config["refine"] = asked["refine"] if "refine" in given else config["refine"]
@@ -50,16 +49,6 @@ def _points(key: str, value: Any) -> list[Any]:
         return [] if value is None else list(snr_points(value))
     except ValueError as error:
         raise UnfoldError(f"{key} is {value!r}: {error}") from None
-
-
-def _detectors(config: Config, own: Collection[str]) -> list[str]:
-    """A run that listed none has measured the usual rivals."""
-    if config["detectors"] is not None:
-        return list(listed(config["detectors"]))
-    for module in config["imports"]:
-        imported(module)
-    schedules = listed_schedules(config["schedule"], config["extra_layers"])
-    return default_rivals(schedules, own, config["modulation"])
 
 
 def _with_schedules(old: dict[str, str], new: dict[str, str]) -> dict[str, str]:

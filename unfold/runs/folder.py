@@ -17,10 +17,11 @@ from unfold.errors import UnfoldError, check_version
 from unfold.export.text import decode
 from unfold.resources import resource_folder
 from unfold.runs.config import Config
-from unfold.runs.overrides import sweep_folder, typed_keys
+from unfold.runs.overrides import given_keys, sweep_folder, typed_keys
 
 FORMAT_VERSION = 3
 SINCE_3: Config = {"init": None, "imports": [], "merge": None, "ebn0_db": None, "refine": False}
+PRESENTATION: Config = {"style": "default", "over": None, "x": None}  # These change no count.
 log = logging.getLogger(__name__)
 
 
@@ -60,7 +61,9 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
     if (folder / "multirun.yaml").exists() or (folder / "sweep.json").exists():
         raise UnfoldError(f"{folder} is a sweep; pass resume={folder} to its command instead.")
     stored = read_config(folder)
-    stored |= {key: x for key, x in SINCE_3.items() if key in config.keys() - stored.keys()}
+    newer = config.keys() - stored.keys()
+    stored |= {key: x for key, x in (SINCE_3 | PRESENTATION).items() if key in newer}
+    stored |= typed_presentation(config)
     if stored.keys() - {"format_version"} != config.keys():
         raise UnfoldError(
             f"{folder} has no config.yaml of this command; resume the folder of such a run."
@@ -79,6 +82,11 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
         if not free and not _agrees(_at(config, key), _at(stored, key)):
             raise UnfoldError(f"{text} differs from the run in {folder}; pass resume alone.")
     return stored | {"resume": str(folder), "run_dir": str(folder)}
+
+
+def typed_presentation(config: Config) -> Config:
+    """Return those keys of `PRESENTATION` that the user has set, which replace stored ones."""
+    return {key: config[key] for key in config.keys() & PRESENTATION.keys() & given_keys()}
 
 
 def write_config(folder: Path, config: Config) -> None:

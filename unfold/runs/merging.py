@@ -101,7 +101,9 @@ def _common_identity(parts: Sequence[Part]) -> Identity:
 def _provenance(parts: Sequence[Part], identity: Identity) -> Config:
     abouts = [dict(part.results.provenance) for part in parts]
     notes = dict.fromkeys(note for about in abouts for note in about.get("notes", ()))
-    return abouts[0] | {"notes": list(notes), "identity": identity.document(), "merged": abouts}
+    swept = {label: x for about in abouts for label, x in about.get("swept", {}).items()}
+    merged = {"notes": list(notes), "identity": identity.document(), "merged": abouts}
+    return abouts[0] | merged | ({"swept": swept} if swept else {})
 
 
 def _point(parts: Sequence[Part], snr_db: float) -> tuple[list[Row], list[DetectorCounts]]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -13,6 +13,10 @@ from unfold.atomic import write_atomically
 from unfold.errors import UnfoldError, check_version, warn
 from unfold.evaluation.results import Results
 from unfold.runs.claim import ERROR, ORIGIN
+from unfold.runs.folder import read_config
+from unfold.runs.origin import Origin
+from unfold.runs.overrides import key_of
+from unfold.settings import flattened
 
 FORMAT_VERSION = 1
 FILE = "sweep.json"
@@ -129,6 +133,22 @@ def swept_values(jobs: Sequence[Sequence[str]], keys: Collection[str]) -> list[d
     return [{key: each[key].strip("'\"") for key in swept if key in each} for each in given]
 
 
+def swept_in(sources: Mapping[str, str]) -> dict[str, dict[str, str]]:
+    """Return by label the keys in which those `sources` differ that are runs, or lie in one."""
+    folders = {label: Path(x.removesuffix("schedule.json")) for label, x in sources.items()}
+    configs = {label: read_config(x) for label, x in folders.items() if x.is_absolute()}
+    given = {label: _overrides(folders[label]) for label, config in configs.items() if config}
+    found = swept_values([[x for x in job if key_of(x) != "run_dir"] for job in given.values()], ())
+    keys = dict.fromkeys(key for each in found for key in each)
+    return {
+        label: {
+            key: own.get(key, str(flattened(configs[label]).get(key, "default"))) for key in keys
+        }
+        for label, own in zip(given, found, strict=True)
+        if keys
+    }
+
+
 def label_of(swept: dict[str, str]) -> str:
     """Return the overrides as one word. A search gives more digits than anyone reads."""
     long = {key for key, x in swept.items() if NUMBER.fullmatch(x) and re.search(r"\.\d{9}", x)}
@@ -153,14 +173,16 @@ def listed_jobs(folder: Path) -> list[Job]:
         return sweep.jobs
     names = sorted((x.parent.name for x in folder.glob("*/config.yaml")), key=lambda x: (len(x), x))
     given = [_overrides(folder / name) for name in names]
-    labels = [label_of(swept) for swept in swept_values(given, ())]
+    labels = list(map(label_of, swept := swept_values(given, ())))
     if len(set(labels)) < len(labels) or not all(labels):
         labels = names
-    return [Job(*job) for job in zip(given, names, labels, strict=True)]
+    return [Job(*job) for job in zip(given, names, labels, swept, strict=True)]
 
 
 def _overrides(job: Path) -> list[str]:
-    """Release 0.4 stored them in each job's folder."""
+    """Return a run's overrides, which release 0.4 stored in a file of their own."""
+    if origin := Origin.read(job):
+        return origin.overrides
     try:
         return [str(text) for text in yaml.safe_load((job / "overrides.yaml").read_text("utf-8"))]
     except (OSError, ValueError, TypeError, yaml.YAMLError):

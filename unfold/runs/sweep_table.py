@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from unfold.evaluation.results import Results, by_detector, one_error
+from unfold.evaluation.swept import Swept, averaged, label_without
 from unfold.evaluation.table import notes, rows_text
 from unfold.runs.identity import CHANNELS, Identity
 from unfold.runs.sweep import Sweep, listed_jobs
@@ -24,6 +25,11 @@ def score_of(results: Results) -> float | None:
     return statistics.geometric_mean(row[rate] or one_error(row, rate) / 2 for row in rows)
 
 
+def is_training(results: Results) -> bool:
+    """Tell whether these are the closing table of a training."""
+    return "training" in results.provenance.get("config", {})
+
+
 def sweep_table(folder: Path) -> str:
     """Return the results by job, then the scores, then the jobs that have none and why."""
     sweep = Sweep(folder, "", [], "", listed_jobs(folder))
@@ -36,40 +42,58 @@ def sweep_table(folder: Path) -> str:
         if job.label not in finished
     ]
     said = [f"{label}: {note}" for label, results in finished.items() for note in notes(results)]
+    swept = {job.label: job.swept for job in sweep.jobs}
+    means = map(averaged, tables := _by_rate(finished, swept))
     parts = [
-        *map(rows_text, _by_rate(finished)),
-        _scores(finished),
+        *map(rows_text, tables),
+        *(f"Means over the seeds:\n{rows_text(x)}" for x in means if "over" in x.rows[0]),
+        _scores(finished, swept),
         "\n".join(missing),
         "\n".join(f"Note: {note}" for note in (*said, *_changed_files(finished))),
     ]
     return "\n\n".join(filter(None, parts))
 
 
-def _by_rate(finished: Mapping[str, Results]) -> list[Results]:
+def _by_rate(finished: Mapping[str, Results], swept: Swept) -> list[Results]:
     """Of a training job, only the trained detector is shown."""
     tables: dict[str, Results] = {}
-    for label, results in finished.items():
-        trained = "training" in results.provenance.get("config", {})
-        tables.setdefault(results.rate, Results(provenance=results.provenance)).rows += [
-            row | {"detector": label if trained else f"{label}: {row['detector']}"}
-            for row in results.rows
-            if not trained or row["detector"] == "learned"
-        ]
+    keys: dict[str, Mapping[str, str]] = {}
+    for job, results in finished.items():
+        config = results.provenance.get("config", {}) | {"over": "seed"}
+        table = tables.setdefault(results.rate, Results([], {}, {"config": config, "swept": keys}))
+        for row in results.rows:
+            if not is_training(results):
+                keys[label := f"{job}: {row['detector']}"] = {
+                    **swept[job],
+                    "detector": row["detector"],
+                }
+                table.rows.append(row | {"detector": label})
+            elif row["detector"] == "learned":
+                keys[job] = swept[job]
+                table.rows.append(row | {"detector": job})
     return list(tables.values())
 
 
-def _scores(finished: Mapping[str, Results]) -> str:
-    scores = {label: x for label, each in finished.items() if (x := score_of(each)) is not None}
-    if not scores:
+def _scores(finished: Mapping[str, Results], swept: Swept) -> str:
+    """Jobs that differ only in their seed are ranked as one, unless all jobs do."""
+    groups: dict[str, list[tuple[float, str]]] = {}
+    for job, results in finished.items():
+        if (score := score_of(results)) is not None:
+            label = label_without(swept[job], "seed") if swept[job].keys() > {"seed"} else job
+            groups.setdefault(label, []).append((score, _validation_data(results)))
+    if not groups:
         return ""
-    measured_on = {_validation_data(finished[label]) for label in scores}
-    if len(measured_on) == 1:
+    scores = {label: [score for score, _ in group] for label, group in groups.items()}
+    if len({frozenset(data for _, data in group) for group in groups.values()}) == 1:
         heading = "Validation scores, the best first. Choose by these:"
-        scores = dict(sorted(scores.items(), key=lambda item: item[1]))
+        scores = dict(sorted(scores.items(), key=lambda item: statistics.fmean(item[1])))
     else:
         heading = "Validation scores. The jobs validate on different data, so none is the best:"
-    width = max(map(len, scores))
-    return "\n".join([heading, *(f"{label:{width}}  {x:.3e}" for label, x in scores.items())])
+    lines, width = [heading], max(map(len, scores))
+    for label, each in scores.items():
+        spread = f"  mean of {len(each)} seeds, SD {statistics.stdev(each):.1e}" if each[1:] else ""
+        lines.append(f"{label:{width}}  {statistics.fmean(each):.3e}{spread}")
+    return "\n".join(lines)
 
 
 def _validation_data(results: Results) -> str:
