@@ -1,0 +1,3 @@
+# @package _global_
+# The l1 perturbation, with 100 layers.
+model: {layers: 100}

@@ -1,0 +1,3 @@
+# @package _global_
+# The l1 perturbation, with 20 layers.
+model: {layers: 20}

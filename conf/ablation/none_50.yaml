@@ -1,0 +1,4 @@
+# @package _global_
+# No perturbation, with 50 layers.
+defaults:
+  - override /model: apsm
