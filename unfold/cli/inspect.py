@@ -1,4 +1,4 @@
-"""unfold-inspect: show how a channel file would be read, before a run."""
+"""unfold-inspect: describe a detector, or show how a channel file would be read."""
 
 import argparse
 import logging
@@ -16,6 +16,7 @@ from unfold.channels.files.source import Files
 from unfold.channels.files.suggestions import Unclear
 from unfold.channels.files.survey import Block, naming, stamps
 from unfold.channels.source import caveats_of
+from unfold.cli import inspect_detector
 from unfold.cli.messages import short_errors
 from unfold.runs.config import named_source
 from unfold.runs.folder import command
@@ -29,17 +30,24 @@ def main() -> None:
     """Run the command."""
     parser = argparse.ArgumentParser(
         prog="unfold-inspect",
-        description="Show how a channel file would be read, and the command that trains on it.",
-        epilog="Example: unfold-inspect H.mat data.key=ch.H data.pick_users=16",
+        description="For a detector: its parameters, its multiplications and its convergence. "
+        "For a channel file: how it would be read, and the command that trains on it.",
+        epilog="Examples: unfold-inspect RUN; unfold-inspect ep@5 data.users=8; "
+        "unfold-inspect H.mat data.key=ch.H data.pick_users=16",
     )
-    parser.add_argument("file", help="a file, or a quoted glob")
     parser.add_argument(
-        "overrides", nargs="*", help="as for train.py; conf/data/file.yaml has the keys"
+        "file", help="a run, a schedule or a detector's name; or a channel file, or a quoted glob"
+    )
+    parser.add_argument(
+        "overrides", nargs="*", help="as for evaluate.py; conf/data/file.yaml has a file's keys"
     )
     arguments = parser.parse_args()
     logging.getLogger("unfold").addHandler(logging.NullHandler())  # all is said below, in order
     with short_errors():
-        for line in _report(arguments.file, arguments.overrides):
+        report = (
+            inspect_detector.report if inspect_detector.names_detector(arguments.file) else _report
+        )
+        for line in report(arguments.file, arguments.overrides):
             print(line, flush=True)
 
 

@@ -198,13 +198,14 @@ def draw_sequences(
         axes.set(xlabel="Layer" * (index >= len(panels) - 1), ylabel=_with_unit(name, units))
         for label, values in curves:
             # Every other schedule is hollow. A line would hide long sequences that alternate.
-            style = styles(label) | {"markersize": 3.5 if len(values) <= 32 else 2}
+            style = styles(label)
+            style.update(linewidth=0.8, markersize=3.5 if len(values) <= 32 else 2)
             turns = np.count_nonzero(np.diff(np.sign(np.diff(values))))
             if len(values) > 32:
                 style |= {"linestyle": "none"} if turns > 16 else {"markevery": len(values) // 5}
             if list(documents).index(label) % 2:
                 style |= {"markerfacecolor": "none", "markeredgewidth": 0.6}
-            axes.plot(range(1, len(values) + 1), values, **style | {"linewidth": 0.8})
+            axes.plot(range(1, len(values) + 1), values, **style)
         every = [value for _, values in curves for value in values]
         axes.ticklabel_format(useOffset=False)
         if name != "mu" and 0 < 20 * min(every) < max(every):

@@ -54,7 +54,7 @@ def gains(curve: Sequence[Row]) -> dict[str, Crossing | None]:
 
 def stored_gains(curve: Sequence[Row]) -> dict[str, list[float] | None]:
     """Return those gains for results.json, each as its value and the two ends of its interval."""
-    return {name: gain and list(astuple(gain)) for name, gain in gains(curve).items()}
+    return {name: list(astuple(x)) if x else None for name, x in gains(curve).items()}
 
 
 def answer(results: Results) -> str:
@@ -72,7 +72,7 @@ def answer(results: Results) -> str:
         if gain and gain.high < 0:
             ahead.append(f"{name} by {_negated(gain).text()} dB")
         elif points:
-            ahead.append(f"{name} at {_listed(points)} dB")
+            ahead.append(f"{name} {_where(points, curves[name])}")
     last = f"Still ahead: {'; '.join(ahead)}." if ahead else "No baseline is clearly ahead."
     return "\n".join([*lines, last])
 
@@ -101,7 +101,7 @@ def _by_information(curves: dict[str, list[Row]]) -> str:
     for name, rows in curves.items():
         pairs = zip(own, rows, strict=True)
         if points := [a["snr_db"] for a, b in pairs if b.get(key, 0) > a.get(key, 0) + 1e-3]:
-            ahead.append(f"{name} at {_listed(points)} dB")
+            ahead.append(f"{name} {_where(points, rows)}")
     return (
         "No figure in dB: this run is judged by the information of its LLRs, the column MI. "
         "An evaluation with link=coded gives one.\n"
@@ -168,5 +168,9 @@ def _points(rows: Sequence[Row]) -> set[float]:
     return {row["snr_db"] for row in rows}
 
 
-def _listed(points: Sequence[float]) -> str:
-    return ", ".join(f"{point:g}" for point in points)
+def _where(points: Sequence[float], rows: Sequence[Row]) -> str:
+    """Name some of the rows' SNRs, as a range if they leave none out between them."""
+    between = [row for row in rows if points[0] <= row["snr_db"] <= points[-1]]
+    if len(between) == len(points) > 2:
+        return f"from {points[0]:g} to {points[-1]:g} dB"
+    return f"at {', '.join(f'{point:g}' for point in points)} dB"

@@ -125,8 +125,8 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     """Write rows with a column for each of their keys, but for the lists by layer or by pass."""
     out = io.StringIO()
     columns = list({name: 0 for row in rows for name, x in row.items() if not isinstance(x, list)})
-    lines = [columns, *([cell(row.get(name)) for name in columns] for row in rows)]
-    csv.writer(out, lineterminator="\n").writerows(lines)
+    lines = [[cell(row.get(name)) for name in columns] for row in rows]
+    csv.writer(out, lineterminator="\n").writerows([list(map(cell, columns)), *lines])
     write_atomically(path, out.getvalue())
 
 

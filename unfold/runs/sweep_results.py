@@ -25,7 +25,8 @@ def combined(folder: Path) -> Results:
     if len({results.rate for _, results in jobs}) != 1:
         raise UnfoldError(f"{folder} has no finished jobs of one link; redraw one of its jobs.")
     rows: dict[tuple[str, float], Row] = {}
-    swept, schedules, shared = {}, {}, _shared_rivals([results for _, results in jobs])
+    schedules: dict[str, Row] = {}
+    swept, shared = {}, _shared_rivals([results for _, results in jobs])
     for job, results in jobs:
         for row in results.rows:
             label = name = str(row["detector"])

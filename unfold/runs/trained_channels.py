@@ -50,7 +50,7 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
             continue
         digests = about.get("channels_sha256"), source.channel_digest()
         same_model = digests[0] == digests[1] if all(digests) else _model(trained) == _model(data)
-        if not same_model or _size(about) not in (None, list(source.size())):
+        if not same_model or trained_size(about) not in (None, list(source.size())):
             title = about.get("channels") or _title(trained) or "other channels"
             said = f"trained on {title}, but measured on {title_of(source)}"
             said += "; data=trained uses the former."
@@ -72,8 +72,8 @@ def _model(group: Config) -> tuple[Any, ...]:
     return tuple(group.get(key) for key in (*keys, "antenna_correlation", "user_correlation"))
 
 
-def _size(about: Mapping[str, Any]) -> Any:
-    """Before release 0.5, only the title had it."""
+def trained_size(about: Mapping[str, Any]) -> Any:
+    """Return the antennas and users of a provenance. Before release 0.5, its title had them."""
     sizes = re.search(r", (\d+) × (\d+)(,|$)", str(about.get("channels")))
     return about.get("size") or (sizes and [int(sizes[1]), int(sizes[2])])
 

@@ -5,6 +5,7 @@ summable β, and a ρ that ends above the residual of the maximum-likelihood sol
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 from unfold.apsm.sequences import LARGEST
 from unfold.detectors.schedule import Schedule
@@ -13,6 +14,7 @@ from unfold.errors import MAX_LAYERS, one_of, whole_number
 CONTINUABLE = ("apsm", "apsm_plus")
 DECAY = 0.9  # of β, as for the paper's APSM-L2
 GROWTH = 1.06  # of ρ, as in the paper
+TAIL = 10  # the last layers, which tell how a schedule would go on
 
 
 def continued(schedule: Schedule, extra_layers: int) -> Schedule:
@@ -32,3 +34,19 @@ def continued(schedule: Schedule, extra_layers: int) -> Schedule:
         "rho": rho,
     }
     return replace(schedule, values={name: [*schedule.values[name], *tail[name]] for name in last})
+
+
+def unmet_conditions(schedule: Schedule) -> list[str]:
+    """Return what the proof lacks, if the values go on as in the last layers."""
+    tail = {name: values[-TAIL:] for name, values in schedule.values.items()}
+    kind, has_trend = schedule.options["perturbation"], schedule.layers > 1
+    unperturbed = kind == "none" or not any(tail["beta"]) or (kind == "l1" and not any(tail["tau"]))
+    falls = has_trend and all(b <= 0.99995 * a for a, b in pairwise(tail["beta"]))
+    grows = has_trend and all(b > 1.00005 * a or b >= LARGEST for a, b in pairwise(tail["rho"]))
+    conditions = {
+        "β does not fall towards zero": unperturbed or falls,
+        "ρ does not keep growing": grows,
+        "γ adds inertia": not any(tail.get("gamma", ())),
+        "the step is capped": min(tail.get("cap", [LARGEST])) >= LARGEST,
+    }
+    return [text for text, is_met in conditions.items() if not is_met]
