@@ -5,6 +5,7 @@ defaults:
   - /ablation: l1_50
 model: {layers: 50}
 training:
+  snr_db: [12, 20] # as the main job finds them; other channels need auto
   soft: {channels: 0} # the comparison needs no LLRs
 hydra:
   mode: MULTIRUN

@@ -48,7 +48,7 @@ def report(name: str, overrides: Sequence[str]) -> Iterator[str]:
     """Yield the lines. The `overrides` are those of evaluate.py."""
     if jobs := jobs_in(Path(name).expanduser(), "schedule.json"):
         raise UnfoldError(f"{name} is a sweep; name one of its jobs, such as {min(jobs.values())}.")
-    with composed("evaluate", overrides) as config:
+    with composed("evaluate", [x for x in overrides if key_of(x) == "imports"]) as config:
         for module in listed(resolved(config)["imports"]):
             imported(module)
     with composed("evaluate", [*_naming(name), *_system(name, overrides), *overrides]) as config:

@@ -18,6 +18,8 @@ SPECIAL = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
+    "ℓ": r"$\ell$",
+    **{sign: rf"\textsubscript{{{n}}}" for n, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     "[": "{[}",  # At the start of a row, LaTeX would read these two as options of the line break.
     "*": "{*}",
 }
@@ -85,4 +87,4 @@ def _scientific(value: float | None) -> str:
 
 
 def _line(cells: list[str]) -> str:
-    return " & ".join(cells) + r" \\[1pt]"
+    return " & ".join(cells) + r" \\[2pt]"

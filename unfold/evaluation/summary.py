@@ -68,7 +68,7 @@ def draw_learning(axes: Axes, history: Sequence[Row], *, by_information: bool) -
     if not by_information:
         logarithmic(axes.yaxis)
     if history:
-        axes.legend(frameon=False, fontsize=8.5)
+        axes.legend(frameon=False, fontsize=8.5, ncols=2, columnspacing=1)
     axes.grid(which="both", alpha=0.3)
 
 
