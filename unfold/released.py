@@ -78,6 +78,8 @@ MOVED = {
     "evaluation.monte_carlo:added_by_layer": "evaluation.counts",
     "evaluation.monte_carlo:depth_summary": "evaluation.counts",
     "evaluation.monte_carlo:point_rng": "evaluation.point",
+    "evaluation.report:CROWDED": "retired.functions",
+    "training.learning_curve:LOOKS": "retired.functions",
     "evaluation.report:run_points": "retired.functions",
     "export.reading:load": "export.loading",
     "native.call:alphabet": "retired.functions",

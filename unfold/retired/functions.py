@@ -1,4 +1,4 @@
-"""Small functions of earlier releases."""
+"""Small functions and constants of earlier releases."""
 
 from typing import Any
 
@@ -10,6 +10,9 @@ from unfold.constellation import Constellation
 from unfold.errors import UnfoldError
 from unfold.processes import launch
 from unfold.system.inputs import prepared
+
+CROWDED = 10  # Plots with more detectors once left some out.
+LOOKS = {"backprop": ("#0072B2", "o"), "smoothed": ("#D55E00", "s")}
 
 
 def checked_inputs(
