@@ -18,9 +18,13 @@ from tensorboard.plugins.hparams.metadata import parse_experiment_plugin_data
 import unfold
 from unfold.cli import evaluate, train
 from unfold.evaluation.monte_carlo import UncodedLink
+from unfold.evaluation.report import Report
+from unfold.evaluation.results import Results
 from unfold.runs.config import channel_source, checked
 from unfold.runs.contenders import labelled
 from unfold.runs.overrides import quote_paths, resolved
+
+TUNED = "apsm_l1_tuned@20"
 
 
 def in_process(command, arguments, monkeypatch):
@@ -33,8 +37,21 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     done = run("train", "experiment=quick", f"run_dir={folder}")
     assert not re.search("warn|tip|gpu", done.stdout + done.stderr, re.IGNORECASE)
     ser = {row["detector"]: row["ser"] for row in read(folder / "results.json")["rows"]}
-    assert list(ser) == ["learned", "apsm_l1@20", "apsm_l1", "lmmse", "ep", "kbest"]
+    assert list(ser) == ["learned", "apsm_l1@20", "apsm_l1", "lmmse", "ep", "kbest", TUNED]
     assert ser["learned"] < min(0.4 * ser["apsm_l1@20"], ser["lmmse"])
+    assert ser[TUNED] <= 0.044
+
+    tuned, paper, ahead = done.stdout.splitlines()[-3:]
+    assert re.search(rf"tuned constants \({TUNED}\): [\d.]+ ± [\d.]+ dB", tuned)
+    assert re.search(r"300 layers \(apsm_l1\): [\d.]+ ± [\d.]+ dB", paper)
+    assert re.fullmatch("Still ahead: ep by .*; kbest by .*", ahead)
+    rounds = (folder / "learning_curve.csv").read_text().splitlines()
+    assert [line.split(",")[0] for line in rounds] == ["step", *map(str, range(0, 251, 50))]
+    rates = Report(Results.read(folder / "results.json"), folder).figures()["summary"].axes[0]
+    assert len(rates.get_lines()[0].get_xdata()) >= 5
+    assert (folder / "summary.pdf").read_bytes().startswith(b"%PDF")
+    rival = EventAccumulator(str(folder / "tensorboard/apsm_l1_tuned")).Reload()
+    assert rival.Scalars("val_ser/9_dB")[-1].value == pytest.approx(ser[TUNED], rel=0.15)
 
     assert str(tmp_path) not in (folder / "schedule.json").read_text()
     assert "state_dict" in torch.load(folder / "last.ckpt", weights_only=True)
@@ -56,7 +73,8 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     assert "model.layers" in keys
     assert len(keys) < 20
     assert learned.Scalars("val_ser/9_dB")[0].step == 0
-    assert {"learning_curve.png", "schedules.png"} <= {path.name for path in folder.iterdir()}
+    files = {"learning_curve.png", "schedules.png", "summary.png", "results.tex"}
+    assert files <= {path.name for path in folder.iterdir()}
 
     suggested = shlex.split(
         next(line for line in done.stdout.splitlines() if "evaluate.py" in line)
