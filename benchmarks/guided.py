@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from decibels import SYSTEMS, Draw, drawing, information, named, needed_snr
 from hydra.utils import instantiate
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 from omegaconf import OmegaConf
 from timing import Work, batch, seconds
 
@@ -21,6 +21,7 @@ import unfold
 from unfold.channels.link import Batch
 from unfold.channels.source import title_of
 from unfold.detectors.base import Detector
+from unfold.evaluation.layout import Numbered, logarithmic, number_points
 from unfold.evaluation.styles import KNOWN
 from unfold.export.reading import read_schedule
 from unfold.training.random_systems import any_system
@@ -72,26 +73,29 @@ def plot() -> None:
     widths = (2, 4, 8, 16, 32, 64, 128)
     curves = {name: [name] for name in ("lmmse", "ep", "soft")}
     curves |= {name: [f"{name}@{k}" for k in widths] for name in ("kbest", "guided")}
+    numbers: dict[Axes, list[Numbered]] = {}
     for axes, title in zip(figure.subplots(1, 2), ("UMa 64 × 16", "correlated 4 × 4"), strict=True):
         source, modulation = SYSTEMS[title]
         draw = drawing(source, modulation)
         needs = {x: needed_snr(named(x, modulation), draw) for xs in curves.values() for x in xs}
         taken = microseconds(list(needs), batch(source, round(needs["guided@16"]), 200, 14))
+        numbers[axes] = []
         for name, points in curves.items():
             label, colour, marker = KNOWN[name]
             x, y = ([of[point] for point in points] for of in (taken, needs))
             axes.plot(x, y, color=colour, marker=marker, label=label)
-            for k, place in zip(widths, zip(x, y, strict=True), strict=False) if x[1:] else ():
-                offset = (4, 4) if name == "kbest" else (-12, -11)
-                axes.annotate(str(k), place, offset, textcoords="offset points", color=colour)
-        axes.set(title=f"{title}, 16-QAM", xscale="log", xlabel="µs for a vector's LLRs, one core")
+            if x[1:]:
+                numbers[axes] += [
+                    (str(k), a, b, colour) for k, a, b in zip(widths, x, y, strict=True)
+                ]
+        axes.set(title=f"{title}, 16-QAM", xlabel="µs for a vector's LLRs, one core")
         axes.set_ylabel("SNR for an information of 0.8, dB")
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
-        axes.margins(0.08)
+        logarithmic(axes.xaxis)
+        axes.margins(0.1)
         axes.grid(alpha=0.3, which="both")
     figure.axes[0].legend(title="numbers are paths")
+    for axes, each in numbers.items():
+        number_points(axes, each)
     figure.savefig(Path(__file__).parents[1] / "docs/figures/db_vs_time.png", dpi=130)
 
 

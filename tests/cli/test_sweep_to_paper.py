@@ -91,3 +91,17 @@ def test_each_variant_of_the_ablation_changes_one_thing():
             assert (config.init, model.layers, held or ["none"]) == ("apsm_l1_tuned", 50, [value])
         else:
             assert (config.init, model.perturbation, model.layers) == (None, kind, int(value))
+
+
+def test_a_folder_of_single_runs_keeps_their_names_and_is_averaged(tmp_path):
+    keys = ["data=iid", "data.antennas=4", "data.users=2", "detectors=[lmmse]", "snr_db=8"]
+    rates = [
+        unfold.evaluate(*keys, "max_vectors=1000", *seed, f"run_dir={tmp_path / name}").rows[0][
+            "ser"
+        ]
+        for name, seed in {"a": [], "b": ["seed=1"]}.items()
+    ]
+    report = unfold.evaluate(f"redraw={tmp_path}", "over=seed")
+    assert [row["detector"] for row in report.rows] == ["a: lmmse", "b: lmmse"]
+    (mean,) = table(tmp_path / "means.csv")
+    assert (mean["detector"], float(mean["ser"])) == ("lmmse", pytest.approx(sum(rates) / 2))

@@ -8,11 +8,12 @@ import numpy as np
 
 from unfold.detectors.apsm.detector import PAPER_NAMES, TUNED
 from unfold.detectors.modes import evaluating, reseed
+from unfold.evaluation.campaign import ebn0_shift
 from unfold.evaluation.counts import added_by_layer
 from unfold.evaluation.crossing import Crossing, crossing, enclosing, next_point
 from unfold.evaluation.monte_carlo import UncodedLink, errors_by_layer
 from unfold.evaluation.point import point_rng
-from unfold.evaluation.results import Results, Row, by_detector, one_error
+from unfold.evaluation.results import Results, Row, by_detector, one_error, with_ebn0
 from unfold.evaluation.styles import family
 
 TARGET = 1e-2  # the SER at which the gain is read
@@ -39,7 +40,7 @@ def measured_curve(link: UncodedLink, table: Sequence[Row], span: Sequence[float
     while len(_points(rows)) < MOST_POINTS and (more := _wanted(rows, low, high)) is not None:
         rows += link.measured(more)
     _add_layers(link, rows)
-    return sorted(rows, key=lambda row: row["snr_db"])
+    return sorted(with_ebn0(rows, ebn0_shift(link)), key=lambda row: row["snr_db"])
 
 
 def gains(curve: Sequence[Row]) -> dict[str, Crossing | None]:

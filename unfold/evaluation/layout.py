@@ -38,6 +38,8 @@ class _LogTicks(LogLocator):
             return [x for x in ticks.tick_values(vmin, vmax) if x > 0]
         if decades < 2.2 and 4 * decades <= room:
             return LogLocator(subs=(1, 2, 5), numticks=99).tick_values(vmin, vmax)
+        if decades < 2:  # Powers of ten alone could leave a single tick.
+            return LogLocator(subs=(1, 3), numticks=99).tick_values(vmin, vmax)
         return LogLocator(numticks=room).tick_values(vmin, vmax)
 
 

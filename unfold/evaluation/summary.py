@@ -1,5 +1,6 @@
 """summary.png: a training's error rates, its learned values and its learning curve."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -24,8 +25,11 @@ STAGES = {
 
 def summary(results: Results, styles: Styles) -> Figure:
     """Plot the four panels: two by two, or one above the other for a journal's column."""
-    figure = Plot((12.5, 8), layout="constrained")
-    panels: Any = figure.subfigures(*((4, 1) if styles.column else (2, 2)), squeeze=False).flat
+    rows = math.ceil(len(figures.sequences_in(results.schedules)) / 2)
+    more = 0.8 * max(rows - 2, 0)  # inches, for a model with over four sequences
+    figure = Plot((12.5, 8 + more), layout="constrained")
+    grid, heights = ((4, 1), (2, 2, 2 + more, 2)) if styles.column else ((2, 2), (4, 4 + more))
+    panels: Any = figure.subfigures(*grid, squeeze=False, height_ratios=heights).flat
     traced = [row for row in results.curve if "ser_by_layer" in row and "noise_energy" in row]
     documents = _beside_the_paper(results, traced[0]["noise_energy"], styles.labels)
     values = "Learned values"
@@ -50,7 +54,7 @@ def summary(results: Results, styles: Styles) -> Figure:
         learning.axhline(validation[TUNED], **look | {"marker": "", "label": "tuned constants"})
     by_information = validation.get("on", {}).get("judge") == "information"
     draw_learning(learning, results.history, by_information=by_information)
-    return with_legend(figure, [rates], column=styles.column, height=8)
+    return with_legend(figure, [rates], column=styles.column, height=8 + more)
 
 
 def draw_learning(axes: Axes, history: Sequence[Row], *, by_information: bool) -> None:

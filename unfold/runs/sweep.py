@@ -137,8 +137,12 @@ def swept_in(sources: Mapping[str, str]) -> dict[str, dict[str, str]]:
     """Return by label the keys in which those `sources` differ that are runs, or lie in one."""
     folders = {label: Path(x.removesuffix("schedule.json")) for label, x in sources.items()}
     configs = {label: read_config(x) for label, x in folders.items() if x.is_absolute()}
-    given = {label: _overrides(folders[label]) for label, config in configs.items() if config}
-    found = swept_values([[x for x in job if key_of(x) != "run_dir"] for job in given.values()], ())
+    given = {}
+    for label in (label for label, config in configs.items() if config):
+        origin = Origin.read(folders[label])
+        texts = origin.overrides if origin else _overrides(folders[label])
+        given[label] = [text for text in texts if key_of(text) != "run_dir"]
+    found = swept_values(list(given.values()), ())
     keys = dict.fromkeys(key for each in found for key in each)
     return {
         label: {
@@ -173,16 +177,15 @@ def listed_jobs(folder: Path) -> list[Job]:
         return sweep.jobs
     names = sorted((x.parent.name for x in folder.glob("*/config.yaml")), key=lambda x: (len(x), x))
     given = [_overrides(folder / name) for name in names]
-    labels = list(map(label_of, swept := swept_values(given, ())))
+    labels = [label_of(swept) for swept in swept_values(given, ())]
     if len(set(labels)) < len(labels) or not all(labels):
         labels = names
-    return [Job(*job) for job in zip(given, names, labels, swept, strict=True)]
+    swept = swept_in({name: str(folder.absolute() / name) for name in names})
+    return [Job(*job, swept.get(job[1], {})) for job in zip(given, names, labels, strict=True)]
 
 
 def _overrides(job: Path) -> list[str]:
-    """Return a run's overrides, which release 0.4 stored in a file of their own."""
-    if origin := Origin.read(job):
-        return origin.overrides
+    """Release 0.4 stored them in each job's folder."""
     try:
         return [str(text) for text in yaml.safe_load((job / "overrides.yaml").read_text("utf-8"))]
     except (OSError, ValueError, TypeError, yaml.YAMLError):
