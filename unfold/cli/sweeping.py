@@ -25,8 +25,7 @@ from unfold.runs.origin import Origin, template_of
 from unfold.runs.overrides import key_of, quoted, tidied
 from unfold.runs.place import say_how_to_go_on
 from unfold.runs.sweep import Sweep
-from unfold.runs.sweep_results import write_summary
-from unfold.runs.sweep_table import sweep_table
+from unfold.runs.sweep_table import sweep_table, write_summary
 
 MULTIRUN = ("-m", "--multirun")
 

@@ -37,13 +37,17 @@ def check_keys(swept: Swept, over: object, x: object) -> None:
 
 
 def presented(results: Results, keys: Mapping[str, Any]) -> Results:
-    """Return the results with another `over`, `x` or `style`."""
+    """Return the results with the user's `over`, `x` or `style`, once those are checked."""
+    results = with_config(results, keys) if keys else results
+    check_keys(results.provenance.get("swept", {}), results.chosen("over"), results.chosen("x"))
+    one_of("style", results.chosen("style") or "default", get_args(Style))
+    return results
+
+
+def with_config(results: Results, keys: Mapping[str, Any]) -> Results:
+    """Return the results as if their config had these keys."""
     config = {**results.provenance.get("config", {}), **keys}
-    check_keys(results.provenance.get("swept", {}), config.get("over"), config.get("x"))
-    one_of("style", config.get("style", "default"), get_args(Style))
-    return (
-        replace(results, provenance={**results.provenance, "config": config}) if keys else results
-    )
+    return replace(results, provenance={**results.provenance, "config": config})
 
 
 def averaged(results: Results) -> Results:

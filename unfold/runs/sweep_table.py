@@ -1,14 +1,21 @@
-"""One table for all jobs of a sweep, and the score by which a job is chosen."""
+"""The tables with which a sweep ends, and the score by which a job is chosen."""
 
 import statistics
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
-from unfold.evaluation.results import Results, by_detector, one_error
-from unfold.evaluation.swept import Swept, averaged, label_without
+from unfold.detectors.apsm.detector import TUNED
+from unfold.evaluation.report import write_tables
+from unfold.evaluation.results import Results, Row, by_detector, one_error, write_csv
+from unfold.evaluation.styles import family
+from unfold.evaluation.swept import Swept, averaged, label_without, with_config, with_keys
 from unfold.evaluation.table import notes, rows_text
 from unfold.runs.identity import CHANNELS, Identity
 from unfold.runs.sweep import Sweep, listed_jobs
+from unfold.runs.sweep_results import Finished, combined, is_training, joined
+
+GAIN = ("gain_db", "gain_db_low", "gain_db_high")
 
 
 def score_of(results: Results) -> float | None:
@@ -25,11 +32,6 @@ def score_of(results: Results) -> float | None:
     return statistics.geometric_mean(row[rate] or one_error(row, rate) / 2 for row in rows)
 
 
-def is_training(results: Results) -> bool:
-    """Tell whether these are the closing table of a training."""
-    return "training" in results.provenance.get("config", {})
-
-
 def sweep_table(folder: Path) -> str:
     """Return the results by job, then the scores, then the jobs that have none and why."""
     sweep = Sweep(folder, "", [], "", listed_jobs(folder))
@@ -43,7 +45,8 @@ def sweep_table(folder: Path) -> str:
     ]
     said = [f"{label}: {note}" for label, results in finished.items() for note in notes(results)]
     swept = {job.label: job.swept for job in sweep.jobs}
-    means = map(averaged, tables := _by_rate(finished, swept))
+    tables = _by_rate([(job, finished[job.label]) for job in sweep.jobs if job.label in finished])
+    means = (averaged(with_config(table, {"over": "seed"})) for table in tables)
     parts = [
         *map(rows_text, tables),
         *(f"Means over the seeds:\n{rows_text(x)}" for x in means if "over" in x.rows[0]),
@@ -54,24 +57,37 @@ def sweep_table(folder: Path) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def _by_rate(finished: Mapping[str, Results], swept: Swept) -> list[Results]:
+def write_summary(sweep: Sweep) -> dict[str, str]:
+    """Write summary.csv and results.tex. Return the `over` and the `x` that suit the sweep."""
+    rows, rates = list[Row](), set()
+    for job in sweep.jobs:
+        if not (results := sweep.results(job)):
+            rows.append({"job": job.folder, "failure": sweep.error(job) or "not finished"})
+            continue
+        rates.add(results.rate)
+        more = {"validation_score": score_of(results)}
+        for name, gain in results.provenance.get("gain_db", {}).items():
+            more |= zip(GAIN, gain, strict=True) if gain and family(name) == TUNED else ()
+        rows += [{"job": job.folder} | row | more for row in _own_rows(results)]
+    swept = {job.folder: job.swept for job in sweep.jobs}
+    write_csv(with_keys(rows, swept, "job"), sweep.folder / "summary.csv")
+    keys = dict.fromkeys(key for job in sweep.jobs for key in job.swept)
+    chosen = {"over": "seed"} if "seed" in keys else {}
+    if len(rates) == 1:
+        write_tables(with_config(combined(sweep.folder), chosen), sweep.folder)
+    others = [key for key in keys if key not in ("seed", "snr_db", "ebn0_db")]
+    return chosen | ({"x": others[0]} if others else {})
+
+
+def _own_rows(results: Results) -> list[Row]:
     """Of a training job, only the trained detector is shown."""
-    tables: dict[str, Results] = {}
-    keys: dict[str, Mapping[str, str]] = {}
-    for job, results in finished.items():
-        config = results.provenance.get("config", {}) | {"over": "seed"}
-        table = tables.setdefault(results.rate, Results([], {}, {"config": config, "swept": keys}))
-        for row in results.rows:
-            if not is_training(results):
-                keys[label := f"{job}: {row['detector']}"] = {
-                    **swept[job],
-                    "detector": row["detector"],
-                }
-                table.rows.append(row | {"detector": label})
-            elif row["detector"] == "learned":
-                keys[job] = swept[job]
-                table.rows.append(row | {"detector": job})
-    return list(tables.values())
+    return [row for row in results.rows if row["detector"] == "learned" or not is_training(results)]
+
+
+def _by_rate(jobs: Finished) -> list[Results]:
+    own = [(job, replace(results, rows=_own_rows(results))) for job, results in jobs]
+    rates = dict.fromkeys(results.rate for _, results in own)
+    return [joined([each for each in own if each[1].rate == rate]) for rate in rates]
 
 
 def _scores(finished: Mapping[str, Results], swept: Swept) -> str:
