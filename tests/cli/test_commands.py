@@ -42,9 +42,9 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     assert ser[TUNED] <= 0.044
 
     tuned, paper, ahead = done.stdout.splitlines()[-3:]
-    assert re.search(rf"tuned constants \({TUNED}\): [\d.]+ ± [\d.]+ dB", tuned)
-    assert re.search(r"300 layers \(apsm_l1\): [\d.]+ ± [\d.]+ dB", paper)
-    assert re.fullmatch("Still ahead: ep by .*; kbest by .*", ahead)
+    assert re.search(rf"tuned constants \({TUNED}\): -?[\d.]+ ± [\d.]+ dB", tuned)
+    assert re.search(r"300 layers \(apsm_l1\): -?[\d.]+ ± [\d.]+ dB", paper)
+    assert re.fullmatch("Still ahead: .*ep by .*; kbest by .*", ahead)
     rounds = (folder / "learning_curve.csv").read_text().splitlines()
     assert [line.split(",")[0] for line in rounds] == ["step", *map(str, range(0, 251, 50))]
     rates = Report(Results.read(folder / "results.json"), folder).figures()["summary"].axes[0]

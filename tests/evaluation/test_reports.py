@@ -163,6 +163,11 @@ def test_a_legend_tells_the_depths_apart():
     ]
 
 
+def test_a_legend_names_what_the_number_after_the_at_sign_has_set():
+    rows = [row("learned@4", 9, 0.1, layers_mean=7.5), row("learned@8", 9, 0.1, layers=6)]
+    assert legend(figures.rate_by_snr(rows)) == ["Learned, effort 4", "Learned, 8 paths"]
+
+
 def test_a_detector_keeps_its_colour_and_dashes_in_any_company():
     labels = ["learned", "mine", "other", "apsm_l1@20", "apsm_l1@50", "apsm_l1_tuned@20", "ep"]
     for label in labels:

@@ -81,7 +81,11 @@ def rate_by_key(rows: Sequence[Row], rate: str, key: str, styles: Styles, title:
     places = {x: n if words else x for n, x in enumerate(values)}
     for name, group in by_detector(rows).items():
         on = [row | {"x": x} for x in values for row in group if row.get("x", x) == x]
-        style = styles(name) | ({"linestyle": "none"} if words and "x" in group[0] else {})
+        style = styles(name)
+        if "x" in group[0]:
+            style |= {"zorder": 3} | ({"linestyle": "none"} if words else {})
+        else:
+            on = [on[0], on[-1]]
         _points(axes, on, [places[row["x"]] for row in on], rate, style, _floor(rows, rate))
     if words:
         names = [str(x).replace("$", r"\$") for x in values]

@@ -5,7 +5,7 @@ import re
 import unicodedata
 
 from unfold.evaluation.results import Results, Row, by_detector
-from unfold.evaluation.styles import KNOWN, Styles, family, plain_name
+from unfold.evaluation.styles import KNOWN, family, plain_name
 from unfold.evaluation.table import notes
 
 SPECIAL = {
@@ -31,7 +31,7 @@ def latex_table(results: Results) -> str:
     rate, curves = results.rate, by_detector(results.rows)
     over = next((row["over"] for row in results.rows if "over" in row), None)
     points = sorted({row[results.axis] for row in results.rows})
-    width, numbers = min(len(points), CELLS), Styles((), results.rows).numbers
+    width = min(len(points), CELLS)
     lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * width}@{{}}}}"]
     for start in range(0, len(points), width):
         block = points[start : start + width]
@@ -40,7 +40,7 @@ def latex_table(results: Results) -> str:
         lines += [r"\midrule" if start else r"\toprule", _line(head), r"\midrule"]
         for label, rows in curves.items():
             at = [next((row for row in rows if row[results.axis] == x), {}) for x in block]
-            name = plain_name(label, numbers[str(label)]) if family(label) in KNOWN else str(label)
+            name = plain_name(label, rows[0]) if family(label) in KNOWN else str(label)
             lines.append(_line([escaped(name), *(_cell(row, rate) for row in at)]))
             if any(f"{rate}_std" in row for row in at):
                 spread = (_scientific(row.get(f"{rate}_std")) for row in at)

@@ -55,7 +55,7 @@ DASHES = tuple(
     for dots in (0, 2, 1, 3)
 )
 SPARE = 11  # dashes for labels that are not known; with a prime, 2, 4, 8, … all get different ones
-UNITS = {"ml": "{} nodes", "search": "effort {}"}
+UNITS = {"ml": "{} nodes"} | dict.fromkeys(("search", "uma-16qam-stop"), "effort {}")
 UNITS |= dict.fromkeys(("guided", "kbest", "sionna_kbest"), "{} paths")
 
 
@@ -69,20 +69,21 @@ def counted(number: object, thing: str) -> str:
     return f"{number} {thing}{'s' * (str(number) != '1')}"
 
 
-def plain_name(label: object, number: object = None) -> str:
-    """Return a detector's name in words. `number` is what @n would set, if the label has none."""
+def plain_name(label: object, row: Mapping[str, Any] = {}) -> str:
+    """Return a detector's name in words. One of its rows tells its layers, and what @n has set."""
     name, at, given = str(label).partition("@")
     if name not in KNOWN and (at or "layers=" in name):
         return str(label)
-    words, number = KNOWN[name][0] if name in KNOWN else name, given or number
-    unit = UNITS.get(name, "{} layers")
+    words, number = KNOWN[name][0] if name in KNOWN else name, given or _number(row)
+    unit = "{} layers" if str(row.get("layers", number)) == str(number) else "{} paths"
+    unit = UNITS.get(name, "effort {}" if "layers_mean" in row else unit)
     unit = unit.removesuffix("s") if str(number) == "1" else unit
     return f"{words}, {unit.format(number)}" if number else words
 
 
-def display_name(label: object, number: object = None) -> str:
+def display_name(label: object, row: Mapping[str, Any] = {}) -> str:
     """Return that name for a legend, which would read $ as mathematics and hide a leading _."""
-    return plain_name(label, number).replace("$", r"\$").lstrip("_")
+    return plain_name(label, row).replace("$", r"\$").lstrip("_")
 
 
 class Styles:
@@ -100,7 +101,8 @@ class Styles:
         column: bool = False,
     ) -> None:
         self.labels, self.column = list(dict.fromkeys(map(str, labels))), column
-        self.numbers = {str(row["detector"]): _number(row) for row in rows}
+        self.rows = {str(row["detector"]): row for row in rows}
+        self.numbers = {label: _number(row) for label, row in self.rows.items()}
         self._markers: dict[str, str] = {}
         for label in sorted(self.labels, key=lambda x: (x not in KNOWN, family(x) not in KNOWN)):
             own = KNOWN[name][2] if (name := family(label)) in KNOWN else _pick(MARKERS, name)
@@ -121,13 +123,13 @@ class Styles:
             "linestyle": dash,
             "markersize": (8 if marker in "*." else 5) * (0.75 if self.column else 1),
             "linewidth": 0.9 if self.column else 1.3,
-            "label": display_name(label, self.numbers.get(str(label))),
+            "label": display_name(label, self.rows.get(str(label), {})),
         }
 
 
 def _number(row: Mapping[str, Any]) -> object:
     """A row has the layers of a guided search too, but its @n counts paths."""
-    return row.get("paths") or (None if family(row["detector"]) in UNITS else row.get("layers"))
+    return row.get("paths") or (None if family(row.get("detector")) in UNITS else row.get("layers"))
 
 
 def _pick(choices: Any, label: str) -> Any:
