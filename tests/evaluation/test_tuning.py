@@ -98,3 +98,10 @@ def test_what_cannot_be_tuned_is_refused(call, words, tmp_path, monkeypatch):
     with pytest.raises(unfold.UnfoldError, match=words):
         call()
     assert not list(tmp_path.iterdir())
+
+
+def test_the_rival_of_the_quick_start_is_strong(tmp_path):
+    # A grid of 100 constants reaches 0.040 here, and the paper's values 0.106.
+    keys = ["data=iid", "snr_db=9", "max_vectors=10000", "detail_vectors=0", f"run_dir={tmp_path}"]
+    (row,) = unfold.evaluate(*keys, "detectors=[apsm_l1_tuned@20]").rows
+    assert row["ser_high"] < 0.044
