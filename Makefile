@@ -29,6 +29,7 @@ bench: setup
 	$(BIN)/python benchmarks/elements.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/ablation.py
+	$(BIN)/python benchmarks/population.py
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 sanitize: setup

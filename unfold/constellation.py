@@ -130,7 +130,7 @@ class Constellation:
         If `x` is not whole vectors, `at` tells which entries it holds.
         """
         half = self.size // 2
-        cell = (x.detach() * (0.5 / self.half_distance)).sub_(0.5).round_().clamp_(-half, half - 1)
+        cell = (x.detach() * (0.5 / self.half_distance)).sub_(0.5).round_().clamp(-half, half - 1)
         return cell.add_(0.5).mul_(2 * self.half_distance)
 
     def outermost(self, like: Tensor, at: Tensor | None = None) -> Tensor | float:

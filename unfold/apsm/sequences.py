@@ -51,6 +51,13 @@ class Domain:
             above = (self.high - self.low) * raw.clamp(-12, 12).sigmoid()
         return self.low + above if self.low else above
 
+    def held(self, value: Tensor) -> Tensor:
+        """Return the nearest value inside. An open end is kept as far away as in `from_raw`."""
+        ends = [self.low, self.high]
+        if not self.closed:
+            ends = self.from_raw(torch.tensor([-math.inf, math.inf], dtype=torch.float64)).tolist()
+        return value.clamp(max(ends[0], -LARGEST), min(ends[1], LARGEST))
+
     def to_raw(self, value: Tensor) -> Tensor:
         """Invert `from_raw`."""
         if self.low == -math.inf:

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from unfold.detectors.apsm.continuation import CONTINUABLE, TAIL, unmet_conditions
+from unfold.detectors.apsm.continuation import TAIL, unmet_conditions
 from unfold.detectors.apsm.detector import PAPER_NAMES, TUNED, Apsm
+from unfold.detectors.apsm.hooks import HOOKS
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import DETECTORS
 from unfold.detectors.unfolded import Unfolded
@@ -117,15 +118,13 @@ def _parameters(detector: Detector) -> Iterator[str]:
 
 def _convergence(detector: Detector, name: str) -> str:
     no = "Convergence: the paper's theorem does not cover it"
-    if not isinstance(detector, Apsm) or not detector.is_as_declared("native_kernel"):
+    if not isinstance(detector, Apsm) or not detector.is_as_declared("native_kernel", but=HOOKS):
         return f"{no}, since it is not Algorithm 1. model=apsm_l1 with extra_layers converges."
     schedule = detector.schedule()
     remedy = "extra_layers=50, here or in unfold.load, appends layers that converge."
     if name in PAPER_NAMES.values():
         beta = 'beta={"init": 1, "growth": 0.99}'
         remedy = f'With a falling β it converges: unfold.detector("{name}", {beta}).'
-    elif detector.algorithm not in CONTINUABLE:
-        remedy = "End it with layers in which β falls and ρ grows, each by a constant factor."
     elif name == TUNED:
         remedy = f"Pass a run's {TUNED}_{schedule.layers}.json with extra_layers=50 to converge."
     if (metric := schedule.options.get("metric", "identity")) != "identity":

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfold.constellation import Constellation
 from unfold.detectors.dispatch import Dispatcher
 from unfold.detectors.idle import may_be_idle, on_active_users
+from unfold.detectors.own_steps import warn_of_strange_steps
 from unfold.errors import UnfoldError, warn
 from unfold.mixed_constellation import MIXING, MixedConstellation, constellation_of
 from unfold.native.call import covers
@@ -54,6 +55,7 @@ class Detector(Dispatcher, ABC):
 
     def __init__(self, modulation: str | Sequence[str]) -> None:
         super().__init__()
+        warn_of_strange_steps(type(self))
         self.constellation = constellation_of(modulation)
         if not self.mixes_modulations:
             self._refuse_mixing(type(self).__name__)

@@ -15,6 +15,7 @@ from unfold.native.call import Kernel
 from unfold.system.precision import is_ill_conditioned, precise_enough
 from unfold.system.problem import Problem
 
+Names = tuple[str, ...]
 FLOAT64 = torch.empty(0, dtype=torch.float64)
 CALLS = ("forward", "llr", "estimate", "bit_llrs", "extrinsic_llrs")
 """The methods that ask for a kernel. A subclass may wrap them, and the kernel still serves."""
@@ -54,9 +55,9 @@ class Dispatcher(nn.Module):
         """Tell whether it detects without factorising the channel."""
         return False
 
-    def is_as_declared(self, attribute: str, calls: tuple[str, ...] = ()) -> bool:
-        """Tell whether the class that set `attribute` still has its own steps, and its `calls`."""
-        steps = _intact_steps(type(self), attribute, calls)
+    def is_as_declared(self, attribute: str, calls: Names = (), but: Names = ()) -> bool:
+        """Tell whether the class that set `attribute` keeps its `calls` and steps, `but` some."""
+        steps = _intact_steps(type(self), attribute, calls, but)
         return steps is not None and set(self.__dict__).isdisjoint(steps)
 
     def backend_in_use(self) -> str:
@@ -116,12 +117,12 @@ class Dispatcher(nn.Module):
         return [] if self._frozen_values or not self._modules else list(self.parameters())
 
 
-def _intact_steps(kind: type, attribute: str, calls: tuple[str, ...]) -> tuple[str, ...] | None:
+def _intact_steps(kind: type, attribute: str, calls: Names, but: Names) -> Names | None:
     """Return the steps of the class that set `attribute`, or None if `kind` replaces one."""
     if attribute in vars(kind):
         return _steps(kind) + calls
     author = next(base for base in kind.__mro__ if attribute in vars(base))
-    steps = _steps(author) + calls
+    steps = tuple(name for name in _steps(author) + calls if name not in but)
     later = (vars(base) for base in kind.__mro__ if base not in author.__mro__)
     return steps if all(own.keys().isdisjoint(steps) for own in later) else None
 
@@ -130,7 +131,7 @@ _intact_steps._dynamo_marked_constant = True  # type: ignore[attr-defined]  # fo
 
 
 @cache
-def _steps(author: type) -> tuple[str, ...]:
+def _steps(author: type) -> Names:
     own = (vars(base) for base in author.__mro__ if base not in Dispatcher.__mro__)
     methods = {name for each in own for name, x in each.items() if inspect.isfunction(x)}
     return tuple(methods - {*CALLS, *NO_STEPS, *dir(nn.Module)} | {"_problem_of"})

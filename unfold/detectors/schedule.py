@@ -1,8 +1,8 @@
 """A trained detector as plain values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,24 @@ class Schedule:
             return 1
         period = self.layers // cycles
         return cycles if all(list(x) == [*x[:period]] * cycles for x in self.values.values()) else 1
+
+    @property
+    def learned_layers(self) -> int:
+        """The layers before the tail. Only a detector with hooks needs to tell the two apart."""
+        learned = self.provenance.get("learned_layers")
+        return learned if isinstance(learned, int) and 0 < learned < self.layers else self.layers
+
+    def with_tail_from(self, layer: int) -> Self:
+        """Return the schedule whose `learned_layers` are so many."""
+        about = {key: x for key, x in self.provenance.items() if key != "learned_layers"}
+        about |= {"learned_layers": layer} if layer < self.layers else {}
+        return replace(self, provenance=about)
+
+    def at_depth(self, layers: int) -> Self:
+        """Return the first so many layers. Any further ones repeat the values of the last."""
+        more = layers - self.layers
+        values = {name: [*x[:layers], *list(x[-1:]) * more] for name, x in self.values.items()}
+        return replace(self, values=values, depth=self.depth and layers)
 
     def trained_with(self, *keys: str) -> Any:
         """Return an entry of the config in the provenance, or None."""

@@ -2,7 +2,8 @@
 
 import copy
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, cast
 
@@ -95,7 +96,7 @@ class Unfolded(Detector):
             like: a real tensor of any shape, whose type and device the result gets.
         """
         table: Tensor = self.sequences(like) if self.domains else like.new_empty(self.layers, 0)
-        return table
+        return table[: self.layers]
 
     def training_estimate(
         self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
@@ -242,6 +243,15 @@ class Unfolded(Detector):
     def _refresh(self) -> None:
         """Work out again all that follows from the options and the values."""
         self._freeze()
+
+    @contextmanager
+    def _shortened(self, depth: int) -> Iterator[None]:
+        """Run only the first layers for a while."""
+        before, self.layers, self.period = (self.layers, self.period), depth, depth
+        try:
+            yield
+        finally:
+            self.layers, self.period = before
 
     def _stage(self) -> stage.LlrStage:
         return cast(stage.LlrStage, self.llr_stage)

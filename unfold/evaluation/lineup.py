@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from unfold.detectors.adapters.function import Function
@@ -100,8 +99,7 @@ def varied(schedule: Schedule, label: str) -> Schedule:
     if "effort" in algorithm_class(schedule.algorithm).run_options:
         return adapted(schedule, effort=_number(label))
     layers = whole_number(f"The number in {label}", _number(label), 1, schedule.layers)
-    values = {name: x[:layers] for name, x in schedule.values.items()}
-    return replace(schedule, values=values, depth=min(schedule.depth, layers))
+    return schedule.at_depth(layers)
 
 
 def own(label: str, given: Any, modulation: str) -> Detector:

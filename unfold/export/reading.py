@@ -8,12 +8,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
+from torch.nn.parameter import is_lazy
+
 from unfold.detectors.apsm.detector import TUNED
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
-from unfold.detectors.weights import MissingWeights
-from unfold.errors import UnfoldError, one_of, suggestion
+from unfold.detectors.weights import MissingWeights, packed
+from unfold.errors import MAX_LAYERS, UnfoldError, one_of, suggestion, whole_number
 from unfold.export import array_files, csv_file
 from unfold.export.checkpoint import read_checkpoint, schedule_of
 from unfold.export.document import digest, from_document
@@ -65,6 +68,26 @@ def adapted(
         replace(schedule, options=options), effort=1 if effort is None else effort, backend="torch"
     )
     return replace(schedule, modulation=modulation, options=detector.schedule().options)
+
+
+def resized(schedule: Schedule, layers: int) -> Schedule:
+    """Return a start of another depth, with no tail. The values of new layers repeat the last.
+
+    Weights that belong to a new layer are those of the detector's constructor.
+    """
+    layers = whole_number("model.layers", layers, 1, MAX_LAYERS)
+    other = schedule.at_depth(layers).with_tail_from(layers)
+    if schedule.weights is None or layers == schedule.layers == schedule.learned_layers:
+        return other
+    stored = build(schedule, "torch")._tensors()
+    tensors = algorithm_class(schedule.algorithm)._constructed(other, 0, {})._tensors()
+    for name in tensors.keys() & stored.keys():
+        new, old = tensors[name], stored[name]
+        if is_lazy(new) or new.shape == old.shape:
+            tensors[name] = old
+        elif new.shape[1:] == old.shape[1:]:  # It has a row for each layer.
+            tensors[name] = torch.cat([old[: len(new)], new[len(old) :]])
+    return replace(other, weights=packed(tensors))
 
 
 def build(

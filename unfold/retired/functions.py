@@ -7,9 +7,11 @@ from torch import Tensor
 from unfold.channels.files.layout import USUAL_SIZE, Layout, by_size
 from unfold.channels.files.stored_array import Variable
 from unfold.constellation import Constellation
+from unfold.detectors.apsm.layers import Layers, Variant
 from unfold.errors import UnfoldError
 from unfold.processes import launch
 from unfold.system.inputs import prepared
+from unfold.system.problem import Problem
 
 CROWDED = 10  # Plots with more detectors once left some out.
 LOOKS = {"backprop": ("#0072B2", "o"), "smoothed": ("#D55E00", "s")}
@@ -89,3 +91,23 @@ def launched_outside() -> bool:
 def launched_machines() -> dict[str, int]:
     """Return the `devices` on each node and the `num_nodes` that the launcher has started."""
     return started.machines() if (started := launch()) else {"devices": 1, "num_nodes": 1}
+
+
+def trace(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Any:
+    """Yield the complex estimate after each layer of the APSM."""
+    return Layers(variant, Problem.of(y, h, noise_var, variant.constellation)).trace(table)
+
+
+def estimate(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the complex estimate after its last layer."""
+    return Layers(variant, Problem.of(y, h, noise_var, variant.constellation)).estimate(table)
+
+
+def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
+    """Return the logits of `belief`."""
+    return belief(variant, table, Problem.of(y, h, noise_var, variant.constellation))[1]
+
+
+def belief(variant: Variant, table: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
+    """Return its real estimate, and the logits of the levels."""
+    return Layers(variant, problem).belief(table)

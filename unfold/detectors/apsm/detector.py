@@ -1,28 +1,24 @@
 """The unfolded APSM detector: the paper's Algorithm 1 with its own values in each layer."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from unfold.apsm import perturbations
 from unfold.apsm.sequences import LARGEST, NON_NEGATIVE, Domain, Given, Spec
-from unfold.detectors.apsm import fused, layers, surrogate
-from unfold.detectors.apsm.layers import COLUMNS, Variant
-from unfold.detectors.base import Output
-from unfold.detectors.dispatch import CALLS, Values
-from unfold.detectors.problem_detector import ProblemDetector
+from unfold.detectors.apsm import fused
+from unfold.detectors.apsm.base import FixedDepth
+from unfold.detectors.apsm.hooks import Layer
+from unfold.detectors.apsm.layers import Variant
 from unfold.detectors.schedule import Schedule
-from unfold.detectors.unfolded import Stabilisers, Unfolded
-from unfold.errors import UnfoldError, one_of, warn
+from unfold.errors import UnfoldError, one_of
 from unfold.llr import curve as fixed_curve
 from unfold.llr import stage
 from unfold.native.call import Kernel
-from unfold.system.problem import Problem
-from unfold.system.whitening import is_eager_cpu
 
-MOST_SMOOTH_LAYERS = 10  # past these, a few vectors dominate the gradient for y and h
 PAPER_NAMES = {"none": "apsm", "l1": "apsm_l1", "l2": "apsm_l2"}
 TUNED = "apsm_l1_tuned"  # its constants depend on the channels, so a run searches for them
 PAPER_PERTURBATIONS = {
@@ -32,19 +28,26 @@ PAPER_PERTURBATIONS = {
 }
 
 
-class Apsm(Unfolded, ProblemDetector):
-    """From x = 0, each layer computes
+class Apsm(FixedDepth):
+    """The paper's Algorithm 1, which `steps.py` spells out. From x = 0, each layer computes
 
-        d  = P_S(x) − x
-        v  = clip(d, −τ, τ) for "l1",  d for "l2",  0 for "none"
-        z  = x + β v
+        μ, β, τ, ρ = the layer's own values, or those of adapt(x, layer)
+        z  = x + β perturb(x, layer)
         Θ  = max(‖Hz − y‖² − ρ, 0),  g = 2 Hᵀ(Hz − y)
         x' = clip(z − μ Θ g / ‖g‖², −a_max, a_max),  with no step where Θ = 0 or g = 0
 
-    ρ is a multiple of N σ² if `rho_unit` is "noise". With a `tolerance` ε, a vector stops at the
-    first layer with ‖x' − x‖ ≤ ε. `llr` is the curve of `llr/curve.py`, which then takes the
-    place of the LLR stage's network. With several `cycles`, the gradient stages run one of them,
-    and everything else runs all.
+    A subclass sets `algorithm`, and overrides `perturb`, `adapt` or both.
+
+    Args:
+        modulation: bpsk, qpsk, 16qam, 64qam or 256qam.
+        layers: how many there are, from 1 to 100,000.
+        perturbation: l1, l2 or none. It chooses the stock `perturb`.
+        rho_unit: "noise" if ρ is a multiple of N σ², or else "absolute".
+        backend: auto, native or torch. A subclass with a hook runs in torch.
+        tolerance: ε. A vector then stops at the first layer with ‖x' − x‖ ≤ ε.
+        llr: the curve of a version 1 schedule, in the place of the LLR stage's network.
+        cycles: the layers are so many repeats of one schedule. Training runs one of them.
+        **sequences: for each name in `domains`, a `Spec`, its fields, or a list of fixed values.
     """
 
     algorithm = "apsm"
@@ -76,12 +79,38 @@ class Apsm(Unfolded, ProblemDetector):
         super().__init__(modulation, layers, cycles, **sequences)
         self.perturbation = one_of("perturbation", perturbation, PAPER_PERTURBATIONS)
         self.rho_unit = one_of("rho_unit", rho_unit, ("noise", "absolute"))
-        self._choose_backend(backend)
         self.llr_stage = stage.LlrStage(stage.shipped(self._usual_network), inverse_free=True)
         self.curve = None if llr is None else fixed_curve.checked(llr)
         tolerance = None if tolerance is None else Domain(0, LARGEST).check("tolerance", tolerance)
         self.variant = Variant(self.constellation, rho_unit, tolerance=tolerance)
+        self._choose_backend(backend)
         self._freeze()
+
+    def perturb(self, x: Tensor, layer: Layer) -> Tensor:
+        """Return the perturbation v, `[B, V, D]`. Each entry is then clipped to ±2 a_max.
+
+        With d = P_S(x) − x, the paper's is clip(d, −τ, τ) for l1, d for l2, and 0 for none.
+
+        Args:
+            x: the real iterate, `[B, V, D]`. In `ApsmPlus` the inertia has already moved it.
+            layer: this layer's `number` and `values`, the `previous` iterate, and the `problem`.
+        """
+        d = self.constellation.nearest(x) - x
+        if self.perturbation == "l1":
+            return perturbations.l1(d, layer.values["tau"])
+        return d if self.perturbation == "l2" else torch.zeros_like(d)
+
+    def adapt(self, x: Tensor, layer: Layer) -> Mapping[str, Tensor | float] | None:
+        """Return by name the values that replace the layer's own. They are held in their domains.
+
+        A value is a number, one for each vector, `[B, V, 1]`, or one for each entry, `[B, V, D]`.
+        ρ has none for each entry. The layers of `extra_layers` do not call this.
+
+        Args:
+            x: the real iterate, `[B, V, D]`.
+            layer: this layer's `number` and `values`, the `previous` iterate, and the `problem`.
+        """
+        return {}
 
     @staticmethod
     def of_paper(perturbation: str, modulation: str, layers: int = 300, **arguments: Any) -> "Apsm":
@@ -97,7 +126,7 @@ class Apsm(Unfolded, ProblemDetector):
         )
 
     def schedule(self) -> Schedule:
-        return replace(super().schedule(), llr=self.curve)
+        return replace(super().schedule(), llr=self.curve).with_tail_from(self._tail_start)
 
     @classmethod
     def from_schedule(cls, schedule: Schedule, **arguments: Any) -> Self:
@@ -105,119 +134,12 @@ class Apsm(Unfolded, ProblemDetector):
             raise UnfoldError("The schedule has both llr and calibration; remove llr.")
         return super().from_schedule(replace(schedule, llr=None), llr=schedule.llr, **arguments)
 
-    def estimate(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        self._check_gain(h)
-        if self._is_fused(self.variant, table := self.layer_table(noise_var), y, h, noise_var):
-            return fused.estimate(self.variant, table, y, h, noise_var)
-        return self.constellation.to_complex(self.real_estimate(self._problem_of(y, h, noise_var)))
-
-    def real_estimate(self, problem: Problem) -> Tensor:
-        return layers.Layers(self.variant, problem).last(self.layer_table(problem.b))
-
-    def trace(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Tensor]:
-        inputs = self._precise(y, h, noise_var)
-        yield from self._run("trace", self.variant, self.layer_table(inputs[2]).detach(), *inputs)
-
-    def max_log_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        """Return the LLRs before calibration. They are constant in the values of the layers."""
-        table = self.layer_table(noise_var).detach()
-        logits = self._run("logits", self.variant, table, y, h, noise_var)
-        return self.constellation.llr(logits, max_log=True)
-
-    def bit_llrs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-        self._check_gain(h)
-        if self.curve is None and type(self).max_log_llrs is Apsm.max_log_llrs:
-            llr = super().bit_llrs(y, h, noise_var)
-        else:
-            curve = noise_var.new_tensor(self.curve or fixed_curve.DEFAULT)
-            llr = fixed_curve.calibrate(self.max_log_llrs(y, h, noise_var), curve)
-        return surrogate.with_gradient(self, llr, y, h, noise_var)
-
-    def level_logits(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        return layers.belief(self.variant, self.layer_table(problem.b).detach(), problem)
-
     def native_kernel(self, like: Tensor, *, for_llrs: bool = False) -> Kernel | None:
         if type(self.variant) is not Variant:  # its steps are not the kernel's
             return None
         table = self.layer_table(like).detach()
         return self._kernel_named("apsm", like, table, **fused.fields(self.variant))
 
-    def training_estimate(
-        self, y: Tensor, h: Tensor, noise_var: Tensor, stabilisers: Stabilisers
-    ) -> Tensor:
-        table = self.layer_table(noise_var)[: self.period]
-        return cast(
-            Tensor, self._run("estimate", self._stabilised(stabilisers), table, y, h, noise_var)
-        )
-
-    def layer_outputs(self, y: Tensor, h: Tensor, noise_var: Tensor) -> Iterator[Output]:
-        table = self.layer_table(noise_var)[: self.period]
-        for x in layers.trace(self._stabilised(self.llr_stabilisers), table, y, h, noise_var):
-            yield surrogate.around(self.constellation, x)
-
-    def population_estimate(
-        self, parameters: Mapping[str, Tensor], y: Tensor, h: Tensor, noise_var: Tensor
-    ) -> Tensor:
-        if not self.is_as_declared("native_kernel", CALLS):
-            return super().population_estimate(parameters, y, h, noise_var)
-        own = {name.removeprefix("sequences."): stack for name, stack in parameters.items()}
-        tables = torch.func.vmap(
-            lambda one: torch.func.functional_call(self.sequences, one, noise_var)[: self.period]
-        )(own)
-        tables = self._widened(tables.detach())
-        if self._is_fused(self.variant, tables, y, h, noise_var):
-            return fused.estimate(self.variant, tables, y, h, noise_var)
-        return torch.stack(
-            [self._run("estimate", self.variant, x, y, h, noise_var) for x in tables]
-        )
-
-    def _stabilised(self, stabilisers: Stabilisers) -> Variant:
-        tapered, clip = self.variant.tapered or stabilisers.taper, stabilisers.signal_clip
-        return replace(self.variant, tapered=tapered, signal_clip=clip, best_every=0)
-
-    def _is_chaotic(self, *, of_llrs: bool) -> bool:
-        return not of_llrs and self.layers > MOST_SMOOTH_LAYERS
-
-    def _refresh(self) -> None:
-        options = self.plain_options & vars(self.variant).keys()
-        self.variant = replace(self.variant, **{name: getattr(self, name) for name in options})
-        super()._refresh()
-
-    def _check_gain(self, h: Tensor) -> None:
-        if self.rho_unit == "absolute" and is_eager_cpu(h):
-            sample = h.detach()[:: max(1, len(h) // 4)]
-            norm = float(torch.linalg.vector_norm(sample, dtype=torch.complex128))
-            power = norm * norm / (len(sample) * h.shape[2])
-            if 0 < power < 1 / 8 or power > 8:
-                warn(
-                    "This APSM has the paper's absolute ρ, which needs columns of about unit norm; "
-                    "scale y, h and noise_var, or use data.normalize=column."
-                )
-
-    def _run(self, function: str, variant: Variant, table: Tensor, *inputs: Tensor) -> Any:
-        """Call the function of this name in `fused.py`, or its definition in `layers.py`."""
-        if self._is_fused(variant, table, *inputs):
-            return getattr(fused, function)(variant, table, *inputs)
-        y, h, noise_var = self._precise(*inputs)
-        return getattr(layers, function)(variant, table.to(noise_var), y, h, noise_var)
-
-    def _is_fused(self, variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
-        usual = self._has_kernel() and type(variant) is Variant
-        return usual and fused.covers(variant, table, *inputs)
-
-    def layer_table(self, like: Tensor) -> Tensor:
-        """Return the values as the layers take them, `[layers, COLUMNS]`."""
-        return self._values(like).table
-
-    def _layer_values(self, like: Tensor) -> Values:
-        return Values(self._widened(self.table(like)))
-
-    def _widened(self, table: Tensor) -> Tensor:
-        """Widen the table to `COLUMNS`, with the values that turn off what this detector lacks."""
-        off = {"gamma": 0.0, "cap": torch.inf, "taper": 0.5}
-        extra = table.new_tensor([off[name] for name in COLUMNS[table.shape[-1] :]])
-        table = torch.cat([table.clamp_max(LARGEST), extra.expand(*table.shape[:-1], -1)], -1)
-        if self.perturbation != "l1":
-            name, value = ("tau", LARGEST) if self.perturbation == "l2" else ("beta", 0.0)
-            table[..., COLUMNS.index(name)] = value
-        return table
+    def _overrides(self, *steps: str) -> bool:
+        kind = type(self)
+        return any(x in self.__dict__ or getattr(kind, x) is not getattr(Apsm, x) for x in steps)

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfold.detectors.apsm import layers
-from unfold.detectors.apsm.layers import METRICS, Variant
+from unfold.detectors.apsm.layers import METRICS, Layers, Variant
 from unfold.errors import check_memory
 from unfold.native import call
+from unfold.system.problem import Problem
 
 
 def covers(variant: Variant, table: Tensor, *inputs: Tensor) -> bool:
@@ -32,7 +32,7 @@ def trace(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tens
 
 
 def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-    """Return what `layers.logits` returns."""
+    """Return the logits of `Layers.belief`."""
     constellation = variant.constellation
     out = table.new_empty(*y.shape[:2], constellation.axes * h.shape[2], constellation.size)
     _run(variant, table, y, h, noise_var, logits=out)
@@ -52,7 +52,8 @@ class _Layers(torch.autograd.Function):
     def backward(ctx: Any, x_grad: Tensor) -> tuple[Tensor | None, ...]:
         table, y, h, noise_var = ctx.saved_tensors
         if torch.is_grad_enabled():  # a second derivative may follow
-            x = layers.estimate(ctx.variant, table, y, h, noise_var)
+            problem = Problem.of(y, h, noise_var, ctx.variant.constellation)
+            x = Layers(ctx.variant, problem).estimate(table)
             (grad,) = torch.autograd.grad(x, table, x_grad, create_graph=True)
             return None, grad, None, None, None
         tape = (len(table) + h.shape[2]) * x_grad.numel() * x_grad.element_size()

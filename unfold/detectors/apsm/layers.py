@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from unfold.constellation import Constellation
+from unfold.detectors.apsm.hooks import Hooks
 from unfold.detectors.apsm.signals import clip_signal, finite_signal
 from unfold.detectors.apsm.steps import Algorithm1, Plus, Tapered, named_metric
 from unfold.llr.candidates import Candidates
 from unfold.system.problem import Problem
 
-COLUMNS = ("mu", "beta", "tau", "rho", "gamma", "cap", "taper")
 METRICS = ("identity", "diagonal", "gram")
 
 
@@ -42,8 +42,10 @@ class Variant:
 class Layers:
     """The layers for one batch."""
 
-    def __init__(self, variant: Variant, problem: Problem) -> None:
+    def __init__(self, variant: Variant, problem: Problem, hooks: Hooks | None = None) -> None:
         self.variant, self.problem, self.step = variant, problem, variant.step(problem)
+        # A subclass of `Variant` brings a step of its own, which knows no hooks.
+        self.step.hooks = hooks if type(variant) is Variant else None
         self.plus = self.step
         self.perturbation_of = self.step.perturbation_of
         self.cost = self.step.cost
@@ -58,7 +60,9 @@ class Layers:
         x = previous = torch.zeros_like(self.problem.b)
         stopped = torch.zeros_like(self.problem.energy, dtype=torch.bool)
         for n, values in enumerate(table.unbind(), 1):
-            previous, x = x, clip_signal(self.step(x, previous, values), variant.signal_clip)
+            number = [n - 1] if self.step.hooks else []
+            previous, x = x, self.step(x, previous, values, *number)
+            x = clip_signal(x, variant.signal_clip)
             x = finite_signal(x) if self.problem.b.requires_grad else x
             if variant.tolerance is not None:
                 x = torch.where(stopped, previous, x)
@@ -82,32 +86,20 @@ class Layers:
         """Return the output after the last layer."""
         return deque(self.outputs(table, listed), maxlen=1)[0]
 
+    def trace(self, table: Tensor) -> Iterator[Tensor]:
+        """Yield the complex estimate after each layer."""
+        return map(self.variant.constellation.to_complex, self.outputs(table))
 
-def trace(
-    variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor
-) -> Iterator[Tensor]:
-    """Yield the complex estimate after each layer."""
-    problem = Problem.of(y, h, noise_var, variant.constellation)
-    return map(variant.constellation.to_complex, Layers(variant, problem).outputs(table))
+    def estimate(self, table: Tensor) -> Tensor:
+        """Return the complex estimate after the last layer."""
+        return self.variant.constellation.to_complex(self.last(table))
 
+    def belief(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the real estimate, and −min ‖Hs − y‖² / σ² for each level in each entry.
 
-def estimate(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-    """Return the complex estimate after the last layer."""
-    problem = Problem.of(y, h, noise_var, variant.constellation)
-    return variant.constellation.to_complex(Layers(variant, problem).last(table))
-
-
-def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Tensor) -> Tensor:
-    """Return −min ‖Hs − y‖² / σ² over the candidates s with each level in each entry.
-
-    The candidates are the sliced iterates, and all that differ from one in a single real entry.
-    """
-    return belief(variant, table, Problem.of(y, h, noise_var, variant.constellation))[1]
-
-
-def belief(variant: Variant, table: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
-    """Return the real estimate and the `logits`."""
-    listed = Candidates(problem, variant.constellation)
-    with torch.no_grad():
-        last = Layers(variant, problem).last(table, listed)
-    return last, listed.logits()
+        The candidates s are the sliced iterates, and all that differ from one in a single entry.
+        """
+        listed = Candidates(self.problem, self.variant.constellation)
+        with torch.no_grad():
+            last = self.last(table, listed)
+        return last, listed.logits()

@@ -14,12 +14,13 @@ class ApsmPlus(Apsm):
     """From x = x₋ = 0, each layer computes
 
         u  = x + γ (x − x₋),  d = P_S(u) − u
-        z  = u + β clip(d, −τ, τ) clip((1 − |d| / a) / w, 0, 1)
+        z  = u + β perturb(u, layer) clip((1 − |d| / a) / w, 0, 1)
         x' = clip(z − μ min(Θ / gᵀMg, c) M g, −a_max, a_max)
 
-    with Θ and g as in `Apsm`, a the distance from a level to its boundary, w the `taper` and c the
-    `cap`. With G scaled to a mean diagonal of one, M is I, diag(G)⁻¹ or (G + `load` diag(G))⁻¹ for
-    the `metric` "identity", "diagonal" or "gram". Only the last needs a factorisation.
+    with the hooks, Θ and g as in `Apsm`, a the distance from a level to its boundary, w the `taper`
+    and c the `cap`. With G scaled to a mean diagonal of one, M is I, diag(G)⁻¹ or
+    (G + `load` diag(G))⁻¹ for the `metric` "identity", "diagonal" or "gram". Only the last needs a
+    factorisation.
 
     If `best_every` is m > 0, every m-th iterate and the last are sliced, and the output is the one
     whose slice has the least residual.

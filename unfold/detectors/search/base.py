@@ -15,10 +15,9 @@ from torch import Tensor
 
 from unfold.apsm.sequences import LARGEST, Domain, Given, LayerSequence
 from unfold.detectors.apsm import surrogate
-from unfold.detectors.apsm.layers import COLUMNS
 from unfold.detectors.apsm.plus import ApsmPlus
 from unfold.detectors.apsm.signals import clip_signal
-from unfold.detectors.apsm.steps import Plus, named_metric
+from unfold.detectors.apsm.steps import COLUMNS, Plus, named_metric
 from unfold.detectors.base import Output
 from unfold.detectors.dispatch import FLOAT64, Values
 from unfold.detectors.problem_detector import ProblemDetector
