@@ -41,7 +41,7 @@ class DetNet(Unfolded, GaussianDetector):
 
     def iterate(self, problem: Problem) -> Iterator[tuple[Tensor, Tensor]]:
         x = v = torch.zeros_like(problem.b)
-        for (delta, variance), network in zip(self.table(x), self.networks, strict=True):
+        for (delta, variance), network in zip(self.table(x), self.networks, strict=False):
             q = x - delta * problem.residual(x)[1]
             change, v = network(torch.cat([q, v], -1).float()).to(x).chunk(2, -1)
             x = q + change

@@ -20,3 +20,14 @@ def _instruction_set(request, monkeypatch):
     if request.param not in library.instruction_sets():
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("UNFOLD_ISA", request.param)
+
+
+@pytest.fixture
+def _training_only(monkeypatch, tmp_path):
+    """Leave the rival's search, the curves and the plots out of the runs in this process."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unfold.evaluation.tuning.ROUNDS", 1)
+    monkeypatch.setattr("unfold.runs.closing.measured_curve", lambda link, rows, span: rows)
+    for name in ("save", "draw_summary"):
+        monkeypatch.setattr(f"unfold.runs.closing.{name}", lambda *_: None)
+    monkeypatch.setattr("unfold.training.board.Board._add_figures", lambda *_: None)

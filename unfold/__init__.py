@@ -46,16 +46,20 @@ def save(detector: Any, path: str | os.PathLike[str]) -> None:
     write_detector(detector, path)
 
 
-def train(*overrides: str, channels: Any = None) -> "Run":
+def train(
+    *overrides: str, channels: Any = None, callbacks: Any = None, logger: Any = None
+) -> "Run":
     """Do what train.py does, and return the run's `detector`, `folder`, `results` and `score`.
 
     Args:
         *overrides: the command's, such as "model=apsm_plus".
         channels: a complex `[drops, N, K]` or `[drops, matrices, N, K]`, in the place of `data`.
+        callbacks: a list of Lightning's callbacks, or of names in conf/callbacks.
+        logger: one of Lightning's loggers, a list of them, or "csv". TensorBoard stays on.
     """
     from unfold import notebook
 
-    return notebook.train(overrides, channels)
+    return notebook.train(overrides, channels, callbacks, logger)
 
 
 def evaluate(

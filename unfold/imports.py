@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -39,3 +39,19 @@ def imported_object(name: str) -> Any:
     if not hasattr(module, attribute):
         raise UnfoldError(f"{path} has no {attribute}.{suggestion(attribute, dir(module))}")
     return getattr(module, attribute)
+
+
+def instantiated(key: str, config: Any) -> Any:
+    """Return the object that a config's `_target_` and its other keys describe, as Hydra does."""
+    from hydra.errors import InstantiationException
+    from hydra.utils import instantiate
+
+    if not isinstance(config, Mapping) or "_target_" not in config:
+        raise UnfoldError(f"{key} names no class; write it as {{_target_: MODULE.CLASS, ...}}.")
+    imported(str(config["_target_"]).partition(".")[0])
+    try:
+        with working_folder_on_path():
+            return instantiate(dict(config), _convert_="all")
+    except InstantiationException as error:
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise UnfoldError(f"{key} cannot be built ({cause}); correct its keys.") from None

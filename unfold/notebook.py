@@ -28,15 +28,30 @@ TRYING_THE_GUARD = "UNFOLD_TRYING_THE_GUARD"
 UNGUARDED = 78  # the exit status of a process whose import of the script calls `train`
 
 
-def train(overrides: Sequence[str], channels: Any) -> Run:
+def train(
+    overrides: Sequence[str], channels: Any, callbacks: Any = None, logger: Any = None
+) -> Run:
     """Do what train.py does."""
+    from unfold.training.callbacks import Attached  # Lightning is slow to import.
+
     if TRYING_THE_GUARD in os.environ:
         os._exit(UNGUARDED)
+    objects = []
+    for group, given in {"callbacks": callbacks, "logger": logger}.items():
+        each = (
+            given
+            if isinstance(given, list | tuple)
+            else [given] * (given not in (None, True, False))
+        )
+        names = [x for x in each if isinstance(x, str)]  # These are options of the config group.
+        overrides = [*overrides, *[f"{group}=[{','.join(names)}]"] * bool(names)]
+        objects.append([x for x in each if not isinstance(x, str)])
+    attached = Attached(*objects)
     with _composed("train", overrides, channels) as config:
         plan = resolve(config)
         if plan.group.size < plan.settings.trainer.devices * plan.settings.trainer.num_nodes:
             _check_main_guard()
-        result = run(plan)
+        result = run(plan, attached)
     if result is None:
         raise SystemExit(0)  # a launcher's other processes have nothing more to do
     return result

@@ -37,6 +37,7 @@ soft:
   channels: 2000 # for the calibration: half from this run, half from other systems; 0 leaves the default network
   snr_db: null # of the calibration; null is training.snr_db
 
+grow: null # train the first stage layer by layer, as {start: 1, by: 1, freeze: true}; the depths share its steps
 judge: auto # validation counts errors or information; auto is the latter with bce and soft models
 validate_every: 50 # steps; checkpoints are written as often
 patience: null # early stopping: a stage ends after this many validations in a row without a gain

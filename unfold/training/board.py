@@ -1,31 +1,26 @@
 """What TensorBoard shows."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 from lightning import Callback, Trainer
+from lightning.pytorch.loggers import Logger
 from matplotlib.figure import Figure
 
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import detector
 from unfold.detectors.modes import evaluating
 from unfold.evaluation import figures
-from unfold.evaluation.counts import added_by_layer, depth_summary
+from unfold.evaluation.counts import added_by_layer
 from unfold.evaluation.monte_carlo import errors_by_layer
 from unfold.export.document import to_document
 from unfold.settings import flattened
 from unfold.training.data import MimoData
 from unfold.training.event_log import EventLog
-from unfold.training.validation import Validation, validate
+from unfold.training.validation import COMMON_SCORE, Validation, validate
 
-COMMON_SCORE = "val/score"  # of any judge, as a sweep's table gives it
-SCORE = "val/best_mean_ser"
-HEADLINE = "0_ser/mean_on_validation"  # TensorBoard opens on the first name in the alphabet
-INFORMATION_SCORE = "val/best_mean_information"
-INFORMATION_HEADLINE = "0_information/mean_on_validation"
 USUAL_KEYS = (
     *("model.layers", "modulation", "training.snr_db", "seed"),
     *(f"training.{x}.{key}" for x in ("backprop", "smoothed") for key in ("steps", "lr")),
@@ -33,9 +28,10 @@ USUAL_KEYS = (
 )
 
 
-class Board(Callback):
+class Board(Callback, Logger):
     """Writes a run for the learned detector and for each rival, so that they share each chart.
 
+    The learned one gets whatever the module or a callback passes to `log`.
     A job of a sweep has `swept` keys. Its learned detector is the run that `folder` itself names.
     `more_rivals` join those that the detector and the judge bring.
     """
@@ -73,52 +69,42 @@ class Board(Callback):
         text = yaml.safe_dump(dict(self.hyperparameters), sort_keys=False, allow_unicode=True)
         self.writers["learned"].describe(shown, COMMON_SCORE, text)
         if not module.progress.steps:
-            self._add_validation(trainer, module)
+            self.log_metrics(module.validation_metrics(), -1)
+            self._add_rivals(trainer, module)
 
-    def on_train_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
-        if writer := self.writers.get("learned"):
-            step = module.progress.steps
-            writer.scalar(f"loss/{batch.stage}", outputs["loss"], step)
-            squares: defaultdict[str, float] = defaultdict(float)
-            for name, norm in outputs["norms"].items():  # a network gets one chart
-                short = name.removeprefix("sequences.").removesuffix(".offset")
-                squares[short if name.endswith(".offset") else name.partition(".")[0]] += norm**2
-            for name, square in squares.items():
-                # By the alphabet, this name comes after the loss and the error rates.
-                writer.scalar(f"weight_gradient_norm_{batch.stage}/{name}", square**0.5, step)
+    @property
+    def name(self) -> str:
+        """As a logger it has no name and no version, so ModelCheckpoint uses the run's folder."""
+        return ""
+
+    version = name
+
+    @property
+    def experiment(self) -> Any:
+        """The learned detector's `SummaryWriter`, in the first process."""
+        return self.writers["learned"].writer if self.writers else None
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run has written its own."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        """Lightning counts the steps before this one, and the charts count this one too."""
+        for tag in metrics.keys() - {"epoch"} if self.writers else ():
+            self.writers["learned"].scalar(tag, metrics[tag], (step or 0) + 1)
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         if self.writers:
-            self._add_validation(trainer, module)
-            if module.ended_stage:
+            self._add_rivals(trainer, module)
+            if module.ended_stage or trainer.should_stop:
                 self._add_figures(trainer, module)
             for each in self.writers.values():
                 each.writer.flush()
 
-    def _add_validation(self, trainer: Any, module: Any) -> None:
-        writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule
-        by_information = module.settings.by_information
-        for name, each in self.writers.items():
-            own = name == "learned"
-            measured = module.validated if own else self.rival(name, data, module.device)
-            headline = INFORMATION_HEADLINE if by_information else HEADLINE
-            each.scalar(headline, measured.headline(), step)
-            for point, information in zip(data.points, measured.information(), strict=False):
-                each.scalar(f"val_information/{point.name}", information, step)
-            for point, ser in zip(data.points, measured.ser(), strict=True):
-                each.scalar(f"val_ser/{point.name}", ser, step)
-            for index, numbers in measured.diagnostics.items():
-                for statistic, value in numbers.items():
-                    each.scalar(f"val_{statistic}/{data.points[index].name}", value, step)
-            for index, layers in measured.layers.items():
-                for statistic, value in depth_summary(layers).items():
-                    each.scalar(f"val_{statistic}/{data.points[index].name}", value, step)
-        best = module.progress.best_score
-        writer.scalar(*(INFORMATION_SCORE, 1 - best) if by_information else (SCORE, best), step)
-        writer.scalar(COMMON_SCORE, best, step)
-        writer.scalar("loss/skipped_steps", module.progress.skipped, step)
+    def _add_rivals(self, trainer: Any, module: Any) -> None:
+        data = trainer.datamodule
+        for name in self.writers.keys() - {"learned"}:
+            for tag, value in self.rival(name, data, module.device).metrics(data.points).items():
+                self.writers[name].scalar(tag, value, module.progress.steps)
 
     def _add_figures(self, trainer: Any, module: Any) -> None:
         writer, step, data = self.writers["learned"], module.progress.steps, trainer.datamodule

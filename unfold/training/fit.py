@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any, cast
 
 from lightning import Callback
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import Logger
 
 from unfold.atomic import write_atomically
 from unfold.detectors.problem_detector import ProblemDetector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
-from unfold.errors import UnfoldError, UnfoldWarning
+from unfold.errors import UnfoldError, UnfoldWarning, warn
 from unfold.export.checkpoint import (
     checkpoint_bytes,
     read_checkpoint,
@@ -23,6 +25,7 @@ from unfold.export.reading import build, read_schedule
 from unfold.export.writing import write_schedule
 from unfold.process_group import ProcessGroup
 from unfold.training.board import Board
+from unfold.training.callbacks import Attached
 from unfold.training.checkpoints import SaveRounds
 from unfold.training.data import MimoData
 from unfold.training.list_network import readout_for
@@ -30,7 +33,7 @@ from unfold.training.llr_network import calibration_for
 from unfold.training.module import Unfolding
 from unfold.training.probe import check_same
 from unfold.training.progress_bar import StageBars
-from unfold.training.settings import Machines
+from unfold.training.settings import Machines, Training
 from unfold.training.trainer import running
 from unfold.training.validation import validate
 
@@ -54,16 +57,26 @@ def run_stages(
     folder: Path,
     group: ProcessGroup,
     *watching: Callback,
+    attached: Attached | None = None,
 ) -> None:
     """Run the rounds that `folder` lacks. They leave best.ckpt and last.ckpt."""
-    last = folder / "last.ckpt"
+    last, attached = folder / "last.ckpt", attached or Attached()
+    names = [each.state_key for each in attached.callbacks]
     if checkpoint := group.from_first(lambda: _read(last) if last.exists() else None):
         module.restore(checkpoint)
     data.setup()  # once, before other processes ask for the same drops
-    if rounds := len(module.rounds) - module.progress.rounds:
-        callbacks = [StageBars(), *watching, SaveRounds(folder)]
-        with running(machines, group, rounds, callbacks) as trainer:
-            trainer.fit(module, datamodule=data)
+    stored = checkpoint["unfold"] if checkpoint else {}
+    missing = [name for name in stored.get("callbacks", ()) if name not in names]
+    if module.progress.rounds == len(module.rounds) or (stored.get("has_ended") and not missing):
+        return
+    if missing:
+        warn(f"The run goes on without {', '.join(missing)}; to keep that, pass it again.")
+    has_bar = any(isinstance(each, ProgressBar) for each in attached.callbacks)
+    bars = [StageBars()] * (not has_bar and machines.passed_on().get("enable_progress_bar", True))
+    callbacks = [*bars, *watching, *attached.callbacks, SaveRounds(folder, names)]
+    loggers = [*attached.loggers, *(each for each in watching if isinstance(each, Logger))]
+    with running(machines, group, len(module.rounds), callbacks, loggers, folder) as trainer:
+        trainer.fit(module, datamodule=data)
 
 
 def export(data: MimoData, folder: Path, backend: str) -> Schedule:
@@ -86,6 +99,18 @@ def history(folder: Path) -> tuple[list[dict[str, Any]], int]:
     """Return a row for each validation, and the round that was best; 0 is the start."""
     progress = _read(folder / "last.ckpt")["unfold"]["progress"]
     return progress.get("history", []), progress["best_round"]
+
+
+def stop_notes(folder: Path, settings: Training) -> list[str]:
+    """Return a note for the closing table, if a callback or the time limit has stopped the run."""
+    stored = _read(folder / "last.ckpt")["unfold"]
+    rounds = settings.rounds(stored["progress"].get("stopped_at", {}))
+    if stored["progress"]["rounds"] == len(rounds):
+        return []
+    done = f"after {stored['progress']['steps']:,} of {sum(len(x.steps) for x in rounds):,} steps"
+    if stored["has_ended"]:
+        return [f"A callback ended the training {done}."]
+    return [f"The training ran out of time {done}; with resume= it goes on."]
 
 
 def _calibrated(schedule: Schedule, data: MimoData, backend: str) -> Schedule:

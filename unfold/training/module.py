@@ -4,12 +4,15 @@ import io
 import math
 import statistics
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler
 
@@ -21,11 +24,12 @@ from unfold.errors import UnfoldError, UnfoldWarning
 from unfold.export.checkpoint import checkpoint_bytes, schedule_entries
 from unfold.training.data import Step
 from unfold.training.estimators import evolution_strategies_loss
+from unfold.training.grow import only_moving
 from unfold.training.losses import backprop_loss
-from unfold.training.optimizers import advance, optimizer_of
+from unfold.training.optimizers import advance, optimizer_of, set_mode
 from unfold.training.probe import probe
-from unfold.training.settings import Round, Training
-from unfold.training.validation import Validation, validate
+from unfold.training.settings import Phase, Round, Training
+from unfold.training.validation import COMMON_SCORE, INFORMATION_SCORE, SCORE, Validation, validate
 
 
 @dataclass
@@ -47,7 +51,11 @@ class Progress:
 def loss_of(detector: Unfolded, step: Step, settings: Training) -> Tensor:
     """Return the loss of a step. Its dropout follows from the step, so a resumed run has it too."""
     reseed(step.seed)
-    with detector.modulated(Constellation(step.modulation or detector.constellation.name)):
+    depth = settings.phase(step.stage, step.number, detector.period).layers.stop
+    with (
+        detector.modulated(Constellation(step.modulation or detector.constellation.name)),
+        detector._shortened(depth) if depth < detector.period else nullcontext(),
+    ):
         if step.stage == "backprop":
             return backprop_loss(detector, step, settings.backprop)
         return evolution_strategies_loss(detector, step, settings.smoothed, settings.layer_cost)
@@ -76,7 +84,7 @@ class Unfolding(LightningModule):
         self.progress = Progress()
         self.val_ser: list[float] = []
         self.validated, self._validating = self.new_validation(), self.new_validation()
-        self._optimizer_states: list[dict[str, Any]] = []
+        self._checkpoint: dict[str, Any] = {}  # the one from which the run has resumed
         self._schedulers: dict[str, LRScheduler] = {}
         self._losses: list[float] = []
 
@@ -114,7 +122,8 @@ class Unfolding(LightningModule):
                     own.data = value.to(own.device, copy=True)
         for name in dict(self.named_buffers()).keys() - self.state_dict().keys():
             state.pop(name, None)
-        with warnings.catch_warnings(action="ignore", category=UnfoldWarning):  # the start is known
+        # These warnings were already shown when the start was loaded.
+        with warnings.catch_warnings(action="ignore", category=UnfoldWarning):
             return super().load_state_dict(state, *more, **named)
 
     @property
@@ -131,15 +140,41 @@ class Unfolding(LightningModule):
         """Return an empty record of what this run is judged by."""
         return Validation(by_information=self.settings.by_information)
 
+    def setup(self, stage: str) -> None:
+        """Give Lightning's counters and the callbacks the state that an unbroken run has here."""
+        loop, progress = self.trainer.fit_loop, self.progress
+        for count in (loop.epoch_progress.current, loop.epoch_progress.total):
+            vars(count).update(dict.fromkeys(vars(count), progress.rounds))
+        steps = loop.epoch_loop.manual_optimization.optim_step_progress.total
+        steps.ready = steps.completed = progress.steps - progress.skipped
+        loop.epoch_loop._batches_that_stepped, loop.min_epochs = progress.steps, progress.rounds + 1
+        for callback in self.trainer.callbacks if self._checkpoint else ():  # type: ignore[attr-defined]
+            callback.on_load_checkpoint(self.trainer, self, self._checkpoint)
+            state = self._checkpoint.get("callbacks", {}).get(callback.state_key)
+            if state and not isinstance(callback, Timer):  # Each start gets the whole time limit.
+                callback.load_state_dict(state)
+
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        optimizers, states = [], iter(self._optimizer_states)
+        optimizers, states = [], iter(self._checkpoint.get("optimizer_states", ()))
         for name, stage in self.settings.stages.items():
             done = sum(len(x.steps) for x in self.rounds[: self.progress.rounds] if x.stage == name)
-            optimizer, self._schedulers[name] = optimizer_of(
-                name, stage, self.parameters(), min(done, stage.steps - 1), next(states, None)
-            )
-            optimizers.append(optimizer)
+            optimizers.append(self._optimizer(name, min(done, stage.steps - 1), next(states, None)))
         return optimizers
+
+    def _optimizer(self, name: str, done: int, state: Any = None) -> torch.optim.Optimizer:
+        """Return a stage's optimizer after so many steps. It starts anew at each depth."""
+        steps = self._phase(name, done).steps
+        stage = self.settings.stages[name].model_copy(update={"steps": len(steps)})
+        optimizer, self._schedulers[name] = optimizer_of(
+            name, stage, self.parameters(), done - steps.start, state
+        )
+        return optimizer
+
+    def _phase(self, stage: str, number: int) -> Phase:
+        return self.settings.phase(stage, number, self.detector.period)
+
+    def _index(self, stage: str) -> int:
+        return list(self.settings.stages).index(stage)
 
     def on_fit_start(self) -> None:
         """Validate the starting values, so that the result is never worse than they are."""
@@ -151,11 +186,15 @@ class Unfolding(LightningModule):
         first = self.round.steps.start == 0 and self.progress.rounds
         if first and self.progress.best_state:
             self.load_state_dict(self.progress.best_state)
-        self.detector.train(self.round.stage == "backprop")  # the other leaves statistics alone
+        # Evolution strategies must not update BatchNorm's statistics.
+        self.detector.train(self.round.stage == "backprop")
+        # A stop that is asked for in the middle of a round waits for its validation.
+        self.trainer.fit_loop.min_epochs = self.progress.rounds + 1
 
     def training_step(self, step: Step) -> dict[str, Any]:
-        stage = self.settings.stages[step.stage]
-        optimizer = self.optimizers()[list(self.settings.stages).index(step.stage)]  # type: ignore[index]
+        index, phase = self._index(step.stage), self._phase(step.stage, step.number)
+        optimizer = self.optimizers()[index]  # type: ignore[index]
+        set_mode(optimizer.optimizer, "train")
         optimizer.zero_grad()
         loss = loss_of(self.detector, step, self.settings)
         if self.trainer.world_size > 1:  # DDP waits for the gradient of every parameter
@@ -171,14 +210,33 @@ class Unfolding(LightningModule):
         if all(map(math.isfinite, norms.values())):
             self.progress.skipped_in_a_row = 0
             self._losses.append(float(loss.detach()))
-            if step.stage == "backprop" and (most := self.settings.backprop.clip_norm):
-                torch.nn.utils.clip_grad_norm_(self.parameters(), most)
-            optimizer.step()
+            with only_moving(self.detector, phase.layers):
+                if step.stage == "backprop" and (most := self.settings.backprop.clip_norm):
+                    torch.nn.utils.clip_grad_norm_(self.parameters(), most)
+                optimizer.step()
         else:
             self._skip(step, [name for name, norm in norms.items() if not math.isfinite(norm)])
-        if step.number + 1 < stage.steps:
+        if step.number + 1 < phase.steps.stop:
             advance(self._schedulers[step.stage])
+        self._log_step(step.stage, loss.detach(), norms)
         return {"loss": loss.detach(), "norms": norms}
+
+    def on_train_batch_end(self, outputs: Any, step: Step, _: int) -> None:
+        end = self._phase(step.stage, step.number).steps.stop
+        if step.number + 1 == end < self.settings.stages[step.stage].steps:
+            optimizers, index = list(self.trainer.optimizers), self._index(step.stage)
+            set_mode(optimizers[index], "eval")
+            optimizers[index] = self._optimizer(step.stage, end)
+            self.trainer.optimizers = optimizers
+
+    def _log_step(self, stage: str, loss: Tensor, norms: Mapping[str, float]) -> None:
+        squares: defaultdict[str, float] = defaultdict(float)
+        for name, norm in norms.items():  # A network gets one chart.
+            short = name.removeprefix("sequences.").removesuffix(".offset")
+            squares[short if name.endswith(".offset") else name.partition(".")[0]] += norm**2
+        # By the alphabet, this name comes after the loss and the error rates.
+        named = {f"weight_gradient_norm_{stage}/{name}": x**0.5 for name, x in squares.items()}
+        self.log_dict({f"loss/{stage}": loss, **named}, batch_size=1)
 
     def _skip(self, step: Step, names: list[str]) -> None:
         self.progress.skipped += 1
@@ -189,6 +247,9 @@ class Unfolding(LightningModule):
                 f"gradient for {', '.join(names)}. Lower training.{step.stage}.lr or model.layers"
                 + (", or use training=smoothed." if step.stage == "backprop" else ".")
             )
+
+    def on_validation_start(self) -> None:
+        set_mode(self.trainer.optimizers[self._index(self.round.stage)], "eval")
 
     def validation_step(self, item: tuple[int, Batch]) -> None:
         trainer: Any = self.trainer
@@ -201,7 +262,18 @@ class Unfolding(LightningModule):
         self._validating = self.new_validation()
         self.progress.rounds += 1
         self._judge(measured, ended.stage)
+        self.log_dict(self.validation_metrics(), batch_size=1)
         self._stop_early(ended)
+
+    def validation_metrics(self) -> dict[str, float]:
+        """Return those of the last validation, and the best score so far."""
+        best, trainer = self.progress.best_score, cast(Any, self.trainer)
+        return self.validated.metrics(trainer.datamodule.points) | {
+            **({INFORMATION_SCORE: 1 - best} if self.settings.by_information else {SCORE: best}),
+            COMMON_SCORE: best,
+            "val/current_score": self.validated.score(self.settings.layer_cost),
+            "loss/skipped_steps": float(self.progress.skipped),
+        }
 
     def _judge(self, measured: Validation, stage: str) -> None:
         # One rank's counts decide, so that all ranks save and restore in the same rounds.
@@ -225,24 +297,27 @@ class Unfolding(LightningModule):
     def _stop_early(self, ended: Round) -> None:
         """Drop the rest of a stage that has run out of patience. The next one still runs."""
         progress, patience = self.progress, self.settings.patience
+        if self._phase(ended.stage, ended.steps.start).layers.stop < self.detector.period:
+            progress.rounds_without_gain = 0  # The layers that are still to come may gain.
         if patience and progress.rounds_without_gain >= patience and not self.ended_stage:
             progress.stopped_at[ended.stage] = ended.steps.stop
             self.rounds = self.settings.rounds(progress.stopped_at)
-        self.trainer.should_stop = progress.rounds == len(self.rounds)
+        self.trainer.should_stop |= progress.rounds == len(self.rounds)
         if self.ended_stage:
             progress.rounds_without_gain = 0
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         schedule = replace(self.detector.schedule(), provenance=self.provenance)
-        checkpoint["unfold"] = schedule_entries(schedule) | {
+        checkpoint["unfold"] = checkpoint.get("unfold", {}) | {
+            **schedule_entries(schedule),
             "buffers": dict(self.named_buffers()),
             "progress": asdict(self.progress),
             "probe": probe(self.detector, self.trainer.datamodule),  # type: ignore[attr-defined]
         }
 
     def restore(self, checkpoint: Mapping[str, Any]) -> None:
-        """Go on from a checkpoint. The round decides the data, so Lightning's loops start anew."""
+        """Go on from a checkpoint. `setup` then tells Lightning and its callbacks of it."""
         self.load_state_dict(checkpoint["unfold"].get("buffers", {}) | checkpoint["state_dict"])
         self.progress = Progress(**checkpoint["unfold"]["progress"])
         self.rounds = self.settings.rounds(self.progress.stopped_at)
-        self._optimizer_states = checkpoint["optimizer_states"]
+        self._checkpoint = dict(checkpoint)

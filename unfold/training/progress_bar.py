@@ -42,3 +42,5 @@ class StageBars(Callback):
         if self.bar is not None:
             self.bar.close()
         self.bar = None
+
+    on_train_end = on_exception

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,22 +14,28 @@ from lightning import Callback, Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.loggers import Logger
 from torch.multiprocessing.spawn import ProcessExitedException, ProcessRaisedException
 
 from unfold.errors import UnfoldError
-from unfold.imports import working_folder_on_path
+from unfold.imports import instantiated, working_folder_on_path
 from unfold.process_group import STOPPED, ProcessGroup
 from unfold.processes import Launch, launch
 from unfold.training.checkpoints import AtomicCheckpoints
 from unfold.training.settings import Machines
 from unfold.training.signals import NoSignals, StopBetweenBatches
 
-LIGHTNING_LOGS = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+LIGHTNING_LOGS = [
+    logging.getLogger(f"lightning.{name}")
+    for name in ("pytorch", "fabric", "pytorch.callbacks", "pytorch.profilers")
+]
 
 
 def _hush() -> None:
     for log in LIGHTNING_LOGS:
-        log.setLevel(logging.WARNING)
+        # What a user's callback or profiler has to say is still shown.
+        log.setLevel(logging.WARNING if log.name.count(".") == 1 else logging.INFO)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)
     warnings.filterwarnings("ignore", message=".*LeafSpec.*")  # Lightning's use of torch's pytrees
 
@@ -37,6 +44,7 @@ def _hush() -> None:
 def _quiet() -> Iterator[None]:
     """Silence Lightning's tips, and afterwards undo that and what it put in the environment."""
     levels, environment = [log.level for log in LIGHTNING_LOGS], dict(os.environ)
+    deterministic = torch.are_deterministic_algorithms_enabled()
     try:
         with warnings.catch_warnings():
             _hush()
@@ -47,6 +55,8 @@ def _quiet() -> Iterator[None]:
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
+        if torch.are_deterministic_algorithms_enabled() != deterministic:
+            torch.use_deterministic_algorithms(deterministic)
 
 
 def check_machines(machines: Machines, group: ProcessGroup | None = None) -> None:
@@ -63,22 +73,29 @@ def check_machines(machines: Machines, group: ProcessGroup | None = None) -> Non
 
 @contextmanager
 def running(
-    machines: Machines, group: ProcessGroup, rounds: int, callbacks: Sequence[Callback]
+    machines: Machines,
+    group: ProcessGroup,
+    rounds: int,
+    callbacks: Sequence[Callback],
+    loggers: Sequence[Logger] = (),
+    folder: Path | None = None,
 ) -> Iterator[Trainer]:
     """Give a trainer for so many rounds. The failure of another process becomes a short error."""
     with _quiet(), working_folder_on_path():  # the processes that it starts inherit the path
-        trainer = _trainer(machines, group, rounds, callbacks)
+        trainer = _trainer(machines, group, rounds, callbacks, loggers, folder)
         callers = set(multiprocessing.active_children())
         try:
             yield trainer
         except ProcessRaisedException as error:
             _, found, message = str(error).strip().rpartition("UnfoldError: ")
+            _refuse_a_misfit(str(error).strip().splitlines()[-1])
             if not found and "gloo" not in message:
                 raise
             raise UnfoldError(message if found else STOPPED) from None
         except ProcessExitedException as error:
             raise UnfoldError(f"Training stopped: {error}.") from None
-        except RuntimeError as error:
+        except (RuntimeError, MisconfigurationException) as error:
+            _refuse_a_misfit(f"{type(error).__name__}: {error}")
             if group.size == 1 or "gloo" not in str(error):
                 raise
             raise UnfoldError(STOPPED) from None
@@ -86,6 +103,13 @@ def running(
             if (ranks := getattr(trainer.strategy.launcher, "procs", None)) is not None:
                 for rank in ranks or set(multiprocessing.active_children()) - callers:
                     rank.kill()
+
+
+def _refuse_a_misfit(error: str) -> None:
+    """Shorten Lightning's error for a callback that does not fit, such as one with no metric."""
+    kind, _, message = error.partition(": ")
+    if kind.endswith("MisconfigurationException") or message.startswith("Early stopping"):
+        raise UnfoldError(" ".join(message.split())) from None
 
 
 class _Launched(LightningEnvironment):
@@ -127,8 +151,20 @@ class _ShareThreads(Callback):
 
 
 def _trainer(
-    machines: Machines, group: ProcessGroup, rounds: int, callbacks: Sequence[Callback]
+    machines: Machines,
+    group: ProcessGroup,
+    rounds: int,
+    callbacks: Sequence[Callback],
+    loggers: Sequence[Logger] = (),
+    folder: Path | None = None,
 ) -> Trainer:
+    keys: dict[str, Any] = {
+        "log_every_n_steps": 1,
+        "enable_model_summary": False,
+    } | machines.passed_on()
+    keys["enable_progress_bar"] = any(isinstance(each, ProgressBar) for each in callbacks)
+    if isinstance(keys.get("profiler"), dict):
+        keys["profiler"] = instantiated("trainer.profiler", keys["profiler"])
     callbacks = [StopBetweenBatches(), *callbacks]
     environment = LightningEnvironment()
     if group.size > 1 and (started := launch()):
@@ -150,16 +186,18 @@ def _trainer(
             max_epochs=rounds,
             callbacks=callbacks,
             plugins=[AtomicCheckpoints(), environment],
-            default_root_dir=os.devnull,  # under Slurm it would load any hpc_ckpt_*.ckpt from there
-            logger=False,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            enable_progress_bar=False,
+            # Under Slurm, Lightning would load any hpc_ckpt_*.ckpt from the working folder.
+            default_root_dir=folder or os.devnull,
+            logger=list(loggers) or False,
+            enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
             inference_mode=False,
             num_sanity_val_steps=0,
             use_distributed_sampler=False,
+            **keys,
         )
-    except (MisconfigurationException, ValueError) as error:
-        raise UnfoldError(f"{str(error).splitlines()[0]} Use trainer=cpu.") from None
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+        others = machines.model_extra or folder
+        remedy = "Correct the trainer's keys or its callbacks" if others else "Use trainer=cpu"
+        raise UnfoldError(f"{str(error).splitlines()[0].rstrip('.')}. {remedy}.") from None
     trainer._signal_connector = NoSignals(trainer)
     return trainer

@@ -3,6 +3,7 @@
 import math
 import statistics
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 import torch
 
@@ -11,9 +12,16 @@ from unfold.constellation import Constellation
 from unfold.detectors.base import Detector
 from unfold.detectors.modes import evaluating, reseed
 from unfold.detectors.unfolded import Unfolded
+from unfold.evaluation.counts import depth_summary
 from unfold.evaluation.monte_carlo import lost_information
-from unfold.training.data import MimoData
+from unfold.training.data import MimoData, Point
 from unfold.training.estimators import work
+
+COMMON_SCORE = "val/score"  # the best so far, of any judge, as a sweep's table gives it
+SCORE = "val/best_mean_ser"
+HEADLINE = "0_ser/mean_on_validation"  # TensorBoard opens on the first name in the alphabet
+INFORMATION_SCORE = "val/best_mean_information"
+INFORMATION_HEADLINE = "0_information/mean_on_validation"
 
 
 class Validation:
@@ -53,6 +61,19 @@ class Validation:
     def information(self) -> list[float]:
         """Return the mutual information at each point."""
         return [1 - lost / self.counts[point]["bits"] for point, lost in sorted(self.lost.items())]
+
+    def metrics(self, points: Sequence[Point]) -> dict[str, float]:
+        """Return all that was measured, under the names that the loggers get."""
+        by_point: dict[int, dict[str, float]] = {n: {"ser": x} for n, x in enumerate(self.ser())}
+        for n, information in enumerate(self.information()):
+            by_point[n]["information"] = information
+        for n, each in by_point.items():
+            each |= self.diagnostics.get(n, {})
+            each |= depth_summary(self.layers[n]) if n in self.layers else {}
+        named = {
+            f"val_{key}/{points[n].name}": x for n in by_point for key, x in by_point[n].items()
+        }
+        return {INFORMATION_HEADLINE if self.by_information else HEADLINE: self.headline()} | named
 
     def survival_loss(self) -> float | None:
         """Return the mean of a guided search's own loss, if it is one."""
