@@ -131,7 +131,7 @@ def test_the_guide_adds_a_detector_with_one_module_and_one_config_file(tmp_path,
     guide = (ROOT / "docs/guides/extend.md").read_text()
     (tmp_path / "my_conf/model").mkdir(parents=True)
     (tmp_path / "projected_gradient.py").write_text(
-        re.search("```python\n(.*?)```", guide, re.DOTALL)[1]
+        re.search(r"projected_gradient.py`:\s+```python\n(.*?)```", guide, re.DOTALL)[1]
     )
     (tmp_path / "my_conf/model/pg.yaml").write_text(
         re.search("```yaml\n(.*?)```", guide, re.DOTALL)[1]

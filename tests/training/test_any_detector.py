@@ -219,7 +219,7 @@ def test_fine_tuning_takes_the_model_of_its_start_and_is_never_worse(tmp_path):
     assert read(run.folder / "schedule.json") == before
 
 
-@pytest.mark.parametrize("key", ["model=oampnet", "model.layers=7", "modulation=qpsk"])
+@pytest.mark.parametrize("key", ["model=oampnet", "model.mu.init=1", "modulation=qpsk"])
 def test_keys_that_contradict_the_start_are_refused(key, tmp_path):
     with pytest.raises(unfold.UnfoldError, match=r"leave out|is for 16qam"):
         unfold.train(*SHORT, "init=uma-16qam", key, f"run_dir={tmp_path}")

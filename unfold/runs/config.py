@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import yaml
@@ -45,16 +45,17 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
     raise UnfoldError(f"{key}{shown}: {reason.rstrip('.')}.")
 
 
-def changed(tree: Any, changes: Config) -> Any:
+def changed(tree: T, changes: Config) -> T:
     """Return a copy of a config, or of its settings, with other values at some dotted keys."""
+    new: Any = tree
     for key, value in changes.items():
         name, _, rest = key.partition(".")
-        value = changed(dict(tree)[name], {rest: value}) if rest else value
-        if isinstance(tree, Settings):
-            tree = tree.model_copy(update={name: value})
+        value = changed(dict(new)[name], {rest: value}) if rest else value
+        if isinstance(new, Settings):
+            new = new.model_copy(update={name: value})
         else:
-            tree = tree | {name: list(value) if isinstance(value, tuple) else value}
-    return tree
+            new = new | {name: list(value) if isinstance(value, tuple) else value}
+    return cast(T, new)
 
 
 def target(base: type[T], group: str, values: Mapping[str, Any]) -> tuple[type[T], Config]:
@@ -118,12 +119,15 @@ def _override_text(value: object) -> str:
 
 def public_keys(config: Config) -> Config:
     """Return the config without what belongs to one machine. Of a path, the last part is kept."""
-    local = ("run_dir", "resume", "redraw", "merge")
+    local = ("run_dir", "resume", "redraw", "merge", "logger")
     public = copy.deepcopy({key: value for key, value in config.items() if key not in local})
     mix = public.get("training", {}).get("mix", ())
     for data in (public["data"], *(entry.get("with", {}) for entry in mix)):
         data.pop("cache_dir", None)
         data.update({"path": Path(data["path"]).name} if "path" in data else {})
+    for each in (callbacks := public.get("callbacks", {}), *callbacks.values()):
+        if isinstance(each, dict):
+            each.pop("dirpath", None)
     if public.get("init"):
         public["init"] = Path(public["init"]).name
     if isinstance(public.get("schedule"), dict):

@@ -22,6 +22,7 @@ from unfold.runs.overrides import given_keys, sweep_folder, typed_keys
 FORMAT_VERSION = 3
 SINCE_3: Config = {"init": None, "imports": [], "merge": None, "ebn0_db": None, "refine": False}
 PRESENTATION: Config = {"style": "default", "over": None, "x": None}  # These change no count.
+ATTACHED: Config = {"callbacks": {}, "logger": {}}  # A run of release 0.5 lacks these keys.
 log = logging.getLogger(__name__)
 
 
@@ -62,7 +63,7 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
         raise UnfoldError(f"{folder} is a sweep; pass resume={folder} to its command instead.")
     stored = read_config(folder)
     newer = config.keys() - stored.keys()
-    stored |= {key: x for key, x in (SINCE_3 | PRESENTATION).items() if key in newer}
+    stored |= {key: x for key, x in (SINCE_3 | PRESENTATION | ATTACHED).items() if key in newer}
     stored |= typed_presentation(config)
     if stored.keys() - {"format_version"} != config.keys():
         raise UnfoldError(
@@ -78,6 +79,7 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
         if key == "run_dir" and not sweep_folder() and not _is_same(config[key], folder):
             raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
         free = key in ("resume", "run_dir", "schedule", "init", *may_change)
+        free |= key.startswith(tuple(f"{name}." for name in may_change))
         free |= text.endswith(("=auto", "=trained"))
         if not free and not _agrees(_at(config, key), _at(stored, key)):
             raise UnfoldError(f"{text} differs from the run in {folder}; pass resume alone.")

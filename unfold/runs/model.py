@@ -2,24 +2,27 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from unfold.detectors.catalogue import algorithm_class
+from unfold.detectors.apsm.detector import PAPER_NAMES, Apsm
+from unfold.detectors.catalogue import DETECTORS, algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldError
+from unfold.evaluation.lineup import PAPER_LAYERS
 from unfold.evaluation.settings import listed
-from unfold.export.reading import adapted, build, read_schedule, shipped
+from unfold.evaluation.tuning import tuned_depth
+from unfold.export.reading import adapted, build, read_schedule, resized, shipped
 from unfold.imports import imported
 from unfold.mixed_constellation import MixedConstellation
 from unfold.runs import folder as folders
 from unfold.runs import tuned_rival
-from unfold.runs.config import Config, packaged, target
+from unfold.runs.config import Config, changed, packaged, target
 from unfold.runs.config_files import MODELS
 from unfold.runs.overrides import choice, given_keys, overrides, recomposed, typed_keys
-from unfold.training.settings import LOSSES
+from unfold.training.settings import LOSSES, PASSED_ON
 
 QUICK_MODELS = MODELS
 GENTLER = 4  # fine-tuning divides the default learning rates by this
@@ -30,7 +33,7 @@ NOT_STORED = ("backend", "signal_clip")  # a schedule holds every other key of a
 def settled(config: Config) -> tuple[Config, Schedule | None]:
     """Return the config to run, and the schedule to start from if there is one."""
     if config["resume"]:
-        config = folders.stored_config(config)
+        config = _resumed(config)
     for name in listed(config["imports"]):
         imported(name)
     from_schedule = config["init"] and not tuned_rival.is_start(config)
@@ -44,7 +47,29 @@ def settled(config: Config) -> tuple[Config, Schedule | None]:
         config["model"] = tuned_rival.model_to_start(config)
     if given_keys() & {"data.train_drops", "training.generated_drops"} == {"data.train_drops"}:
         config["training"]["generated_drops"] = None
-    return config, start
+    return _for_growing(config), start
+
+
+def _resumed(asked: Config) -> Config:
+    """Return the stored config, with any new callbacks, loggers and keys of Lightning's Trainer."""
+    free = [*folders.ATTACHED, *(f"trainer.{key}" for key in PASSED_ON)]
+    typed = [x for x in free if any(f"{key}.".startswith(f"{x}.") for key in typed_keys())]
+    given = asked | {f"trainer.{key}": x for key, x in asked["trainer"].items()}
+    return changed(folders.stored_config(asked, free), {key: given.get(key) for key in typed})
+
+
+def _for_growing(config: Config) -> Config:
+    """Neighbouring layers share their knots, so a layer that freezes needs its own parameter."""
+    grow = config["training"].get("grow")
+    if not isinstance(grow, Mapping) or not grow.get("freeze", True):
+        return config
+    specs = {key: x for key, x in config["model"].items() if isinstance(x, Mapping)}
+    keys = [f"model.{key}.learn" for key, x in specs.items() if x.get("learn") == "knots"]
+    for key in typed_keys().keys() & keys:
+        raise UnfoldError(f"Knots cannot freeze layer by layer; set {key}=layer, or freeze: false.")
+    if keys:
+        print("Layers that freeze need their own parameters, so learn=layer replaces the knots.")
+    return changed(config, dict.fromkeys(keys, "layer"))
 
 
 def with_own_depth(config: Config) -> Config:
@@ -64,12 +89,22 @@ def with_start(config: Config) -> tuple[Config, Schedule]:
     """Return the schedule of `init`, and the config with its model and its modulation."""
     typed, given, source = typed_keys(), given_keys(), str(config["init"])
     kind, _ = target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
-    source = source if source in shipped() else str(Path(source).expanduser().absolute())
-    start = adapted(read_schedule(source), config["modulation"] if "modulation" in given else None)
+    layers = config["model"]["layers"] if "model.layers" in typed else None
+    if source.partition("@")[0] in DETECTORS and not Path(source).exists():
+        start = _untrained(source, layers, config["modulation"])
+    else:
+        source = source if source in shipped() else str(Path(source).expanduser().absolute())
+        start = read_schedule(source)
+        start = adapted(start, config["modulation"] if "modulation" in given else None)
+        start = resized(start, start.learned_layers if layers is None else layers)
     own = algorithm_class(start.algorithm)
     name = f"{own.__module__}.{own.__name__}"
     for key, text in typed.items():
-        if key.startswith("model.") and key.split(".")[-1] not in (*HOW_IT_LEARNS, *NOT_STORED):
+        if key.startswith("model.") and key.split(".")[-1] not in (
+            *HOW_IT_LEARNS,
+            *NOT_STORED,
+            "layers",
+        ):
             raise UnfoldError(f"init chooses the model and its values; leave out {text}.")
     if "model" in typed and kind is not own:
         raise UnfoldError(f"init is a schedule of {start.algorithm}; leave out {typed['model']}.")
@@ -92,6 +127,17 @@ def with_start(config: Config) -> tuple[Config, Schedule]:
     return config | {"init": source, "model": model, "modulation": start.modulation}, start
 
 
+def _untrained(label: str, layers: int | None, modulation: str) -> Schedule:
+    """Return the paper's detector, at the depth of `layers`, or of @n, or else at its own."""
+    name, at, _ = label.partition("@")
+    if name not in PAPER_NAMES.values():
+        raise UnfoldError(f"{name} has no values to train; start from apsm_l1 or a schedule.")
+    depth = tuned_depth(label, PAPER_LAYERS if layers is None else layers)
+    if at and layers not in (None, depth):
+        raise UnfoldError(f"init={label} sets the depth; leave out model.layers.")
+    return cast(Unfolded, DETECTORS[name](modulation, depth)).schedule()
+
+
 def detector_of(model: Config, modulation: str, seed: int, start: Schedule | None) -> Unfolded:
     """Return the detector to train."""
     torch.manual_seed(seed)
@@ -109,6 +155,13 @@ def detector_of(model: Config, modulation: str, seed: int, start: Schedule | Non
             ) from None
     if not isinstance(getattr(detector, "algorithm", None), str):
         raise UnfoldError(f'{type(detector).__name__} needs a name; add algorithm = "NAME" to it.')
+    if not detector.is_as_declared("algorithm"):
+        raise UnfoldError(
+            f"{type(detector).__name__} changes the steps of {detector.algorithm}, and would load "
+            'without them; give it a name of its own, as algorithm = "NAME".'
+        )
+    if isinstance(detector, Apsm) and not {*Apsm.option_names} <= {*detector.option_names}:
+        raise UnfoldError("The options of Apsm are lost; write (*Apsm.option_names, ...) for them.")
     if isinstance(detector.constellation, MixedConstellation):
         raise UnfoldError("Train with one modulation; the result then serves a list of them.")
     if not any(parameter.requires_grad for parameter in detector.parameters()):

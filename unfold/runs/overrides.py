@@ -28,6 +28,7 @@ from unfold.resources import resource_folder
 from unfold.runs.config import Config
 from unfold.runs.config_files import any_encoding, holds_defaults
 from unfold.settings import Settings, flattened
+from unfold.training.settings import refusal_of
 
 FOLDERS_TO_WRITE = ("run_dir", "data.cache_dir", "hydra.sweep.dir")
 PATH_KEYS = (
@@ -41,6 +42,10 @@ PATH_KEYS = (
     "data.key",
 )
 HINTS = {
+    **dict.fromkeys(
+        ("training.grow.start", "training.grow.by", "training.grow.freeze"),
+        " Set all of it at once, as 'training.grow={start: 1, by: 2}'.",
+    ),
     "data.antennas": " A 3GPP array has data.rows × data.columns elements of two antennas each.",
     "data.rows": " Only 3GPP channels have an array; set data.antennas.",
     "data.columns": " Only 3GPP channels have an array; set data.antennas.",
@@ -74,7 +79,12 @@ def typed_keys() -> dict[str, str]:
     return typed
 
 
-def given_keys() -> set[str]:
+def own_keys() -> set[str]:
+    """Return the `given_keys` without those of the experiments that suit any model."""
+    return given_keys(but=("experiment/quick", "experiment/ablation"))
+
+
+def given_keys(but: Sequence[str] = ()) -> set[str]:
     """Return the keys that the user has set, on the command line or in a file of their own."""
     keys, name = set(typed_keys()), _hydra("job.config_name")
     if name and GlobalHydra.instance().is_initialized():
@@ -82,7 +92,7 @@ def given_keys() -> set[str]:
         parsed, files = loader._parse_overrides_and_create_caching_repo(name, _all_overrides())
         for entry in create_defaults_list(files, name, parsed, True, False).defaults:
             found = files.load_config(entry.config_path)
-            if not holds_defaults(str(entry.config_path), found):
+            if entry.config_path not in but and not holds_defaults(str(entry.config_path), found):
                 own: Any = OmegaConf.to_container(found.config)
                 keys.update(flattened(own, f"{entry.package}." if entry.package else ""))
     return keys
@@ -215,6 +225,8 @@ def _explain(error: Exception) -> str:
     message = str(error).split("Config search path")[0].split("See https://")[0].strip()
     if match := re.search(r"Could not override '([^']+)'", message):
         key, known = match[1], set(_known_keys())
+        if key.startswith("trainer."):
+            return refusal_of(key.split(".")[1])
         elsewhere = " It belongs to another command or group choice."
         hint = HINTS.get(key) or (elsewhere if key in known else suggestion(key, known))
         return f"Unknown key {key}.{hint} --help lists the keys."
@@ -228,7 +240,7 @@ def _explain(error: Exception) -> str:
 
 def _known_keys() -> Iterator[str]:
     root = resource_folder("conf")
-    yield from ("data", "model", "training", "trainer", "mix", "experiment")
+    yield from ("data", "model", "training", "trainer", "mix", "experiment", "callbacks")
     for path in [*root.glob("*.yaml"), *root.glob("[dt]*/*.yaml"), *root.glob("model/*.yaml")]:
         text = decode(path.read_bytes(), path)
         whole = path.parent == root or text.startswith("# @package _global_")

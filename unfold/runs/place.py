@@ -15,7 +15,7 @@ from unfold.evaluation.settings import listed
 from unfold.process_group import ProcessGroup
 from unfold.runs import claim
 from unfold.runs.config import Config, public_keys
-from unfold.runs.folder import PRESENTATION, command, read_config, write_config
+from unfold.runs.folder import ATTACHED, PRESENTATION, command, read_config, write_config
 from unfold.runs.identity import Identity, warn_unchecked
 from unfold.runs.origin import Origin
 from unfold.runs.overrides import given_keys, overrides, sweep_folder
@@ -85,7 +85,7 @@ class Place:
         return replace(place, resumed=True)
 
     def _check_keys(self, config: Config) -> None:
-        stored = read_config(self.folder)
+        stored = ATTACHED | read_config(self.folder)
         config = {key: x for key, x in config.items() if key not in PRESENTATION}
         if not isinstance(stored.get("data"), dict) or config.keys() - stored.keys():
             raise claim.in_use(self.folder)

@@ -12,7 +12,7 @@ from unfold.training.settings import Training
 def stage_changes(settings: Training, detector: Unfolded) -> Config:
     """Refuse a stage that cannot run, and return the keys that suit the rest to the detector."""
     for name, stage in settings.stages.items():
-        check_optimizer(name, stage)
+        check_optimizer(name, stage, detector.parameters())
     changes: Config = {}
     if soft := detector.trains_llrs:
         if settings.backprop.loss in ("mse", "log_mse"):

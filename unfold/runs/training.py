@@ -1,7 +1,9 @@
 """A training run: train as a plan says, export the schedule, and compare it on test drops."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from omegaconf import DictConfig
 
@@ -15,6 +17,9 @@ from unfold.runs import closing, tuned_rival
 from unfold.runs.sweep import job_at
 from unfold.runs.training_plan import Train, TrainingPlan, resolve
 from unfold.training.learning_curve import rounds
+
+if TYPE_CHECKING:
+    from unfold.training.callbacks import Attached
 
 __all__ = ["Run", "Train", "TrainingPlan", "resolve", "run", "trained"]
 
@@ -44,10 +49,14 @@ def trained(composed: DictConfig) -> Run | None:
     return run(resolve(composed))
 
 
-def run(plan: TrainingPlan) -> Run | None:
-    """Train, from the last checkpoint if there is one; then export and compare."""
+def run(plan: TrainingPlan, more: "Attached | None" = None) -> Run | None:
+    """Train, from the last checkpoint if there is one; then export and compare.
+
+    `more` has callbacks and loggers beside those of the config.
+    """
     from unfold.training import fit  # Lightning is slow to import
     from unfold.training.board import Board
+    from unfold.training.callbacks import Attached
     from unfold.training.module import Unfolding
     from unfold.training.probe import probe
 
@@ -56,13 +65,18 @@ def run(plan: TrainingPlan) -> Run | None:
     module = Unfolding(detector, settings.training, plan.provenance, plan.new_detector)
     before = {"start": start} if start else {"untrained": detector.schedule()}
     with plan.place.claimed(plan.config, plan.identity, plan.group) as folder:
+        attached = Attached.of_config(settings.callbacks, settings.logger, folder)
+        attached = attached.joined(more or Attached())
+        stages = partial(fit.run_stages, module, data, settings.trainer, folder, plan.group)
         if plan.group.rank:
-            fit.run_stages(module, data, settings.trainer, folder, plan.group)
+            stages(Board(folder, {}), attached=attached)  # It writes only in the first process.
             return None
 
         # Run the gradient stages.
         depth = counted(detector.layers, "layer")
-        print(f"Training {detector.algorithm}, {depth}, in {folder}", flush=True)
+        backend = "native" if detector.backend_in_use() == "native" else "torch"
+        print(f"Training {detector.algorithm}, {depth}, in {folder}")
+        print(f"The back end is {backend}.", flush=True)
         if start and not (folder / "start.json").exists():
             write_schedule(start, folder / "start.json")
         test_drops = data.source.open("test")  # a fault in them should show before training
@@ -76,7 +90,7 @@ def run(plan: TrainingPlan) -> Run | None:
         swept = found[0].hyperparameters(found[1]) if (found := job_at(folder)) else {}
         shown = plan.provenance["config"], plan.place.origin.overrides, swept
         board = Board(log_folder(folder), *shown, watched)
-        fit.run_stages(module, data, settings.trainer, folder, plan.group, board)
+        stages(board, attached=attached)
 
         # Export the schedule, score it on validation drops, and compare it on test drops.
         schedule = fit.export(data, folder, plan.backend)
@@ -85,6 +99,7 @@ def run(plan: TrainingPlan) -> Run | None:
         board.add_final_score(validation["score"], history)
         validation |= {name: board.rival(name, data).headline() for name in watched}
         notes = closing.draw(schedule, history, best, settings.training, folder)
+        notes += fit.stop_notes(folder, settings.training)
         arguments = (data.source, test_drops, settings.test, settings.training, plan.backend)
         schedules, curve = {"learned": schedule} | schedules, rounds(history, best)
         results = closing.compare(schedules, *arguments, notes, folder, validation, curve)

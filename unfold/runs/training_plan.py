@@ -24,7 +24,7 @@ from unfold.runs import model, snr, tuned_rival
 from unfold.runs.config import Config, changed, channel_source, checked, named_source, provenance
 from unfold.runs.identity import Identity, digests_of, identity_of
 from unfold.runs.origin import code_of, template_of
-from unfold.runs.overrides import check_experiment, given_keys, resolved
+from unfold.runs.overrides import check_experiment, given_keys, own_keys, resolved
 from unfold.runs.place import Place
 from unfold.runs.stages import stage_changes
 from unfold.settings import Seed, Settings, flattened
@@ -49,6 +49,8 @@ class Train(Settings):
     init: str | None = None
     imports: Annotated[list[str], BeforeValidator(listed)] = Field(default_factory=list)
     style: Style = "default"
+    callbacks: dict[str, Any] = Field(default_factory=dict)
+    logger: dict[str, Any] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,17 +85,20 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     detector = new_detector()
     settings.training.check_size(*source.size(), detector.period)
     detector.check_size(*source.size())
+    settings.trainer.passed_on()
     changes = stage_changes(settings.training, detector) | _launched(settings, group)
     settings = changed(settings, changes)
 
     # Lightning is slow to import, so bad input has been refused first.
     from unfold.runs.rehearsal import rehearse
+    from unfold.training.callbacks import Attached
     from unfold.training.data import MimoData
     from unfold.training.losses import named_loss
     from unfold.training.trainer import check_machines
 
     named_loss(settings.training.backprop.loss)
     check_machines(settings.trainer, group)
+    Attached.of_config(settings.callbacks, {}, place.folder)  # A logger may write when it is built.
     group.from_first(lambda: place.check_channels(config))
     mix, modulation = _mix(settings, detector), detector.constellation.name
     changes |= _snrs(config, settings, snr.Finder(source, modulation))
@@ -123,7 +128,7 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     plan = TrainingPlan(
         config, settings, place, identity, about, start, new_detector, data, backend, group, rival
     )
-    rehearse(detector, plan)
+    rehearse(detector, plan, own_keys())
     return plan
 
 
