@@ -28,6 +28,10 @@ PYTHON = {
         "unfold:evaluate",
         "unfold.evaluation.report:Report rows figures",
     ],
+    "Changing the layer": [
+        "unfold.detectors.apsm.detector:Apsm perturb adapt",
+        "unfold.detectors.apsm.hooks:Layer",
+    ],
     "Writing a detector": [
         "unfold.detectors.unfolded:Unfolded table estimate bit_llrs extrinsic_llrs trace "
         "layer_outputs training_estimate check_size untrained make_trainable",
@@ -55,6 +59,8 @@ GROUPS = {  # the files in which the others look for a key's meaning come first
     "model": ("apsm_l1", "apsm_plus", "apsm_soft", "apsm_search"),
     "training": ("two_stage",),
     "trainer": ("cpu",),
+    "callbacks": ("early_stopping",),
+    "logger": (),
     "hydra/launcher": (),
 }
 SAME_MEANING = {"test.": "", "training.smoothed.": "training.backprop."}
