@@ -89,6 +89,7 @@ def test_single_precision_is_as_good_as_double(case, name, backend):
 
 
 @pytest.mark.parametrize(("jammer_db", "dtype"), [(60, torch.complex64), (90, torch.complex128)])
+@pytest.mark.filterwarnings("ignore:A noise covariance is singular")
 def test_a_jammer_is_whitened(jammer_db, dtype):
     y, h, noise_var, s = problem(b=30, v=4, n=16, k=4, snr_db=20, double=False)
     jammer = problem(b=30, n=16, k=1, seed=1)[1] * 4 * 10 ** (jammer_db / 20)
@@ -150,3 +151,53 @@ def test_3gpps_bpsk_is_warned_of_and_the_recipe_gives_its_bits():
     with warnings.catch_warnings(action="error"):
         llr = unfold.load("kbest", modulation="bpsk").llr(y * turn, h * turn, noise_var)
     assert torch.equal(llr > 0, bits)
+
+
+@pytest.mark.usefixtures("_instruction_set")
+@pytest.mark.parametrize(
+    "name",
+    ["soft", "soft-fast", "soft-inverse-free", "sic", "kbest", "guided", "search", "ep", "lmmse"],
+)
+@pytest.mark.parametrize(
+    ("modulation", "users"), [("16qam", 9), ("bpsk", 2), ("bpsk", 13), ("64qam", 3)]
+)
+@pytest.mark.filterwarnings("ignore:These users interfere")
+def test_a_nan_leaves_nothing_behind_for_later_vectors(name, modulation, users):
+    detector = unfold.load(name, modulation=modulation)
+    *inputs, s = problem(modulation, b=10, v=3, n=2 * users, k=users, double=False)
+    prior = torch.randn(*s.shape, detector.constellation.bits, generator=torch.Generator())
+    for more in ({}, {"prior": prior}) if detector.takes_prior else ({},):
+        clean = detector.llr(*inputs, **more).flatten(0, 1)
+        for n, spoilt in enumerate((1, 3, 3)):
+            given = [x.clone() for x in inputs]
+            given[n].view(-1)[0] = torch.nan
+            llr = detector.llr(*given, **more).flatten(0, 1)
+            assert llr[:spoilt].isnan().all()
+            assert torch.equal(llr[spoilt:], clean[spoilt:])
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@pytest.mark.parametrize("name", ["sic", "kbest", "guided"])
+@pytest.mark.parametrize(
+    ("modulation", "n", "k"), [("16qam", 6, 8), ("256qam", 3, 4), ("bpsk", 2, 8), ("qpsk", 19, 20)]
+)
+@pytest.mark.parametrize("double", [False, True])
+def test_more_users_than_antennas_need_no_noise(name, backend, modulation, n, k, double):
+    _, h, _, s = problem(modulation, b=40, v=1, n=n, k=k, double=double)
+    detector, y = unfold.load(name, backend=backend, modulation=modulation), 1e-3 * s @ h.mT
+    bits, rates = detector.constellation.to_bits(s), []
+    for noise_var in (1e-13, 1e-15, 1e-18, 0):
+        x, llr = detector(y, 1e-3 * h, noise_var), detector.llr(y, 1e-3 * h, noise_var)
+        assert llr.isfinite().all()
+        wrong = detector.constellation.wrong(x, s), (llr > 0) != bits
+        rates.append(torch.stack([each.float().mean() for each in wrong]))
+    assert (torch.stack(rates[1:]) <= rates[0] + 0.01).all()
+    assert name == "sic" or rates[-1].max() < 0.01
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_a_weak_user_is_not_drowned_in_the_noise_that_a_singular_channel_gets(backend):
+    _, h, _, s = problem(n=8, k=6)
+    h = h * torch.tensor([1, 1, 1, 1, 1, 1e-5])
+    detector = unfold.load("sic", backend=backend)
+    assert not detector.constellation.wrong(detector(s @ h.mT, h, 0), s).any()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.constellation import Constellation
 from unfold.errors import check_memory
+from unfold.system.precision import above_rounding
 from unfold.system.prior import Prior
 
 
@@ -66,7 +67,8 @@ class Problem:
         if isinstance(gains := constellation.gains(b), Tensor):
             re, b = re * gains * gains[:, None], b * gains.square()  # `to_real` has divided by them
         energy = (y.real.square() + y.imag.square()).sum(-1, keepdim=True) * scale
-        noise_var = noise_var[:, None, None] * scale
+        own = g if constellation.axes == 2 else g.real
+        noise_var = above_rounding(noise_var[:, None, None] * scale, own)
         problem = cls(re, b, energy, noise_var, scale, h.shape[1], constellation.axes, None, gains)
         if prior is None:
             return problem

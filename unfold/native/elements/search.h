@@ -64,7 +64,7 @@ template <class T> struct ElementSearch {
   // differ, so the system is solved in its real form.
   NOT_INLINE LookAhead look_ahead_with_prior() {
     const Index size = 2 * job.users;
-    V loading[TREE_ENTRIES];
+    V loading[TREE_ENTRIES] = {};  // GCC cannot see that `size` is positive, and warns without the zeros.
     V natural_mean[TREE_ENTRIES];
     P right_side[TREE_ENTRIES];
     for (Index i = 0; i < size; i++) {

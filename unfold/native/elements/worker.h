@@ -31,6 +31,7 @@ template <class T, class Detector, class Feed> struct ElementWorker {
     feed.load_channels(task);
     problem.reduce_channel();
     linear.assume_uniform();
+    if (sizeof(T) == 8) raise_noise_if_singular();
     each(problem.users, [&](Index k) ALWAYS_INLINE {
       sinr[k] = problem.diagonal(k) == 0 ? V{} : linear.precision[k] / linear.loading[k];
     });
@@ -46,6 +47,18 @@ template <class T, class Detector, class Feed> struct ElementWorker {
   }
 
  private:
+  // The rule of Channel::is_singular, for each lane.
+  void raise_noise_if_singular() {
+    V sum = {};
+    for (Index k = 0; k < problem.users; k++) sum += problem.diagonal(k) * magnitude(linear.variance(k));
+    const V least = T(LEAST_NOISE) / problem.scale;
+    const Whole<T> singular = (problem.noise_var < least) & ~(sum * T(LEAST_NOISE) < 1);
+    if (!any_of(singular)) return;
+    problem.noise_var = singular ? least : problem.noise_var;
+    problem.reduce_channel();
+    linear.assume_uniform();
+  }
+
   // The rule of system/channel.h, with room for rounding. The second pass decides.
   INLINE Whole<T> may_be_ill_conditioned() const {
     const T least = problem.users / MOST_CONDITION;

@@ -50,6 +50,10 @@ void read_prior(const System<T> &system, const void *prior, Index index, Lanes<T
   const Index users = system.job.users;
   const Index pitch = system.regs * WIDTH<T>;
   T *out = entries<T>(llr);
+
+  // Clear the entries that no user has, since they may hold a NaN of an earlier vector.
+  for (Index bit = 0; bit < BITS; bit++) llr[(bit + 1) * system.regs - 1] = Lanes<T>{};
+  for (Index r = 0; system.job.axes == 1 && r < system.regs; r++) llr[r] = Lanes<T>{};
   if (LEVELS == 2 && system.job.axes == 1) {
     for (Index k = 0; k < users; k++) out[2 * k] = in[k];
     return;

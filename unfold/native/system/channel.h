@@ -9,6 +9,7 @@
 namespace {
 
 constexpr float MOST_CONDITION = 1e4;  // for float32; see system/precision.py
+constexpr float LEAST_NOISE = 3e-8;    // for a singular G in double precision; see system/precision.py
 constexpr Index BLOCK = 4;             // complex rows of a product that stay in registers
 
 inline bool is_inverse_free(const Job &job) {
@@ -26,6 +27,7 @@ template <class T> struct Channel {
   Index loaded = -1;
   bool ill_conditioned = false;  // float32 cannot serve it
   T scale = 1;                   // gives G a mean diagonal of one
+  T least_noise = 0;             // after that scale
   const T *h = nullptr;          // [antennas, stride]: the job's array, or `padded`
   const char *ahead = nullptr;   // the next channel comes in from memory while this G is formed
   T *padded, *gram, *scratch, *matched;
@@ -46,10 +48,12 @@ template <class T> struct Channel {
   template <class Visit> void each_kept(Visit visit) {
     visit(gram, job.users * stride);
     visit(&scale, 1);
+    if (sizeof(T) == 8) visit(&least_noise, 1);
     visit(&ill_conditioned, 1);
   }
 
-  T noise_var() const { return scale * static_cast<const T *>(job.noise_var)[loaded]; }
+  T given_noise_var() const { return scale * static_cast<const T *>(job.noise_var)[loaded]; }
+  T noise_var() const { return given_noise_var() < least_noise ? least_noise : given_noise_var(); }
 
   // Turns to a channel, and returns whether it is a new one.
   bool load(Index channel) {
@@ -90,6 +94,7 @@ template <class T> struct Channel {
         correlate<BLOCK, 1>(h + 2 * j, stride, i, gram + j * stride);
     scale_and_mirror();
     ill_conditioned = sizeof(T) == 4 && is_ill_conditioned();
+    least_noise = sizeof(T) == 8 && is_singular() ? LEAST_NOISE : 0;
 
     // The users' gains come last, since they do not change what rounding has lost.
     for (Index j = 0; grid.mixed && j < job.users; j++)
@@ -156,6 +161,17 @@ template <class T> struct Channel {
       if (inverts ? !(magnitude(entry) * least <= 1) : entry < least) return true;
     }
     return false;
+  }
+
+  // Tells whether the noise is too weak to keep the inverse of G within what double precision resolves.
+  bool is_singular() {
+    if (!(given_noise_var() < LEAST_NOISE)) return false;
+    memcpy(scratch, gram, job.users * stride * sizeof(T));
+    for (Index j = 0; j < job.users; j++) scratch[j * (stride + 2)] += at_least(given_noise_var(), T(1e-12));
+    invert(scratch, job.users, stride);
+    T sum = 0;
+    for (Index j = 0; j < job.users; j++) sum += gram[j * (stride + 2)] * scratch[j * (stride + 2)];
+    return !(sum * LEAST_NOISE < 1);
   }
 };
 

@@ -116,7 +116,8 @@ template <class T, class Gaussian = Linear<T>> struct Factor {
     }
 
     for (Index t = 0; t < steps; t++) {
-      const Index i = at_most(index_of_least<T>(key, count), system.end - 1);
+      // If the keys are NaN, any entry may come out. It must still be one that has a level.
+      const Index i = at_most(index_of_least<T>(key, count), system.end - 1) & -system.hop;
       const T reciprocal = at_most(1 / at_least(entries<T>(left)[i], Real<T>::tiny), diagonal[i] + loads[i]);
       order[t] = i;
       weight[t] = reciprocal;
