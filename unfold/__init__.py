@@ -15,7 +15,7 @@ from unfold import released  # noqa: F401  (first, since it watches the imports 
 from unfold.detectors.adapters.sionna import SionnaAdapter
 from unfold.errors import UnfoldError
 from unfold.export.loading import detector, load
-from unfold.retired import attributes  # noqa: F401
+from unfold.retired import attributes, pickles  # noqa: F401
 
 if TYPE_CHECKING:
     from unfold.evaluation.report import Report

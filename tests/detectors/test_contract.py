@@ -6,18 +6,19 @@ from dataclasses import replace
 
 import pytest
 import torch
-from commands import ROOT
 from problems import problem
 from torch import nn
 
 import unfold
 from examples.detnet import DetNet
+from unfold.detectors.apsm.detector import Apsm
 from unfold.detectors.catalogue import DETECTORS
 from unfold.detectors.search.base import Parts, Searching
 from unfold.detectors.search.stop import ApsmStop
 from unfold.detectors.search.walk import Start
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import UnfoldWarning
+from unfold.export import reading
 from unfold.export.reading import read_schedule, shipped
 
 NAMES = [*DETECTORS, *shipped(), "detnet"]
@@ -74,7 +75,12 @@ def test_both_functions_take_the_name_and_the_back_ends_agree(name):
     other = unfold.detector(name, backend="torch") if name != "detnet" else build(name)
     (x, llr), (other_x, other_llr) = outputs(detector), outputs(other)
     assert not detector.constellation.wrong(x, other_x).any()  # the iterates of some are chaotic
-    assert (llr - other_llr).abs().median() < 1e-3
+    # Their lists of candidates then differ too, and so only a few layers compare exactly.
+    if isinstance(detector, Apsm):
+        assert torch.equal(llr > 0, other_llr > 0)
+        short = detector.schedule().at_depth(8)
+        llr, other_llr = (outputs(reading.build(short, x))[1] for x in ("native", "torch"))
+    torch.testing.assert_close(llr, other_llr, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("name", "step"), STEPS.items())
@@ -280,9 +286,27 @@ def test_a_users_attribute_of_a_retired_name_compiles_and_super_reaches_the_reti
     torch.testing.assert_close(Halved("16qam").llr(*given, prior=prior), expected)
 
 
-def test_the_core_has_no_dynamic_attributes_and_no_tests_of_a_prefix():
-    for folder in ("detectors", "evaluation", "runs", "training", "system", "llr"):
-        for path in (ROOT / "unfold" / folder).rglob("*.py"):
-            text = path.read_text()
-            assert not any(x in text for x in ("__getattr__", "__setattr__", "is_ours")), path
-            assert not any(f"startswith({x}" in text for x in ('"apsm', '("apsm', '"unfold')), path
+@pytest.mark.parametrize("name", ["uma-16qam-fast", "soft", "search"])
+def test_behaviour_does_not_follow_from_a_name_or_a_module(name, tmp_path):
+    stock = build(name)
+    for algorithm, module in (("other", "mine"), ("apsm_like", "unfold_mine")):
+        mine = subclass(stock, algorithm=f"{algorithm}_{stock.algorithm}", __module__=module)
+        unfold.save(mine, tmp_path / "mine.json")
+        loaded = unfold.load(tmp_path / "mine.json")
+        assert (type(loaded), loaded.backend_in_use()) == (type(mine), "native")
+        torch.testing.assert_close(outputs(loaded), outputs(stock), rtol=0, atol=0)
+        with pytest.raises(AttributeError):
+            _ = loaded.no_such_attribute
+
+
+@pytest.mark.parametrize("backend", ["native", "torch"])
+def test_an_equal_copy_of_the_llr_stage_changes_nothing(backend):
+    stock = build("kbest", backend=backend)
+    for copied in (torch.clone, torch.Tensor.float, lambda x: torch.tensor(x.tolist())):
+        mine = build("kbest", backend=backend)
+        mine.llr_stage = replace(mine.llr_stage, network=copied(mine.llr_stage.network))
+        torch.testing.assert_close(outputs(mine), outputs(stock), rtol=0, atol=0)
+    torch.compiler.reset()
+    if backend == "native":
+        compiled = torch.compile(mine.llr, fullgraph=True, backend="eager")
+        torch.testing.assert_close(compiled(*inputs(mine)), outputs(stock)[1])

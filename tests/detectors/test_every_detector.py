@@ -63,6 +63,7 @@ def test_an_absent_user_has_no_llrs_and_harms_nobody(name, backend):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:The .* gradient for y or h")
 def test_gradients_for_the_channel_are_finite(name, backend):
     y, h, noise_var, _ = unit_problem(3, b=2, v=2)
     detector, h = build(name, backend), h.requires_grad_()
@@ -114,6 +115,7 @@ def test_a_noise_var_that_is_nan_spoils_only_its_own_vectors(name, backend):
 
 
 @every
+@pytest.mark.filterwarnings("ignore:The .* gradient for y or h")
 def test_autocast_changes_nothing(name, backend):
     y, h, noise_var, _ = unit_problem(3, b=2, v=2)
     detector, h = build(name, backend), h.requires_grad_()
@@ -220,3 +222,17 @@ def test_unclear_noise_is_refused(noise, message):
 )
 def test_modulations_have_several_spellings(given, name):
     assert unfold.load("search", modulation=given).constellation.name == name
+
+
+@every
+def test_the_default_precision_changes_nothing(name, backend):
+    inputs, detector = unit_problem(12, b=2, v=2)[:3], build(name, backend)
+    expected = detector.constellation.to_bits(detector(*inputs))
+    torch.set_default_dtype(torch.float64)
+    try:
+        detector = build(name, backend)
+        x, llr = detector(*inputs), detector.llr(*inputs)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert (x.dtype, llr.dtype) == (torch.complex64, torch.float32)
+    assert torch.equal(llr > 0, expected)

@@ -58,7 +58,8 @@ class Dispatcher(nn.Module):
     def is_as_declared(self, attribute: str, calls: Names = (), but: Names = ()) -> bool:
         """Tell whether the class that set `attribute` keeps its `calls` and steps, `but` some."""
         steps = _intact_steps(type(self), attribute, calls, but)
-        return steps is not None and set(self.__dict__).isdisjoint(steps)
+        own = self.__dict__
+        return steps is not None and not any(callable(own[x]) for x in set(own).intersection(steps))
 
     def backend_in_use(self) -> str:
         """Return "native" or "torch"; or "own", for code of which nothing is declared."""

@@ -139,10 +139,6 @@ class Unfolded(Detector):
         """
         return None
 
-    def diagnostics(self, y: Tensor, h: Tensor, noise_var: Tensor, s: Tensor) -> dict[str, float]:
-        """Return named numbers for TensorBoard, from a few validation vectors and their symbols."""
-        return {}
-
     @classmethod
     def serves_any_channel(cls, schedule: Schedule) -> bool:
         """Tell whether these values also suit channels unlike those of their training."""

@@ -1,4 +1,4 @@
-"""Attributes that detectors had in release 0.2. Importing this puts them back."""
+"""Attributes that detectors had in earlier releases. Importing this puts them back."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,7 @@ ATTRIBUTES: dict[str, Callable[[Any], Any]] = {
     "belief": lambda it: it.level_logits,
     "calibration": lambda it: it.schedule().calibration,
     "decide": lambda it: it.real_estimate,
+    "diagnostics": lambda it: lambda *inputs: {},
     "evidence": lambda it: it.calibration_inputs,
     "extrinsic": lambda it: partial(_extrinsic, it),
     "fields": lambda it: lambda soft=False: it.native_kernel(FLOAT64, for_llrs=soft).fields,
@@ -59,6 +60,8 @@ class _OfDetector:
                 return own[self.name]
         bases = [base for base in kind.__mro__ if base is not Detector]
         meant = any(self.name in vars(x) or x.__module__ == "unfold.retired.bases" for x in bases)
+        if it is None and self.name == "diagnostics" and is_ours(kind):
+            return lambda detector, *inputs: {}
         if it is None or not (meant or is_ours(kind)):
             raise AttributeError(self.name)
         return ATTRIBUTES[self.name](it)

@@ -1,9 +1,11 @@
 """What one pass over the validation data shows."""
 
+import inspect
 import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
@@ -42,8 +44,7 @@ class Validation:
         with detector.modulated(constellation):
             x, counts = detector.counted(*batch[:3])
             if isinstance(detector, Unfolded) and point not in self.diagnostics:
-                few = (batch.y[:, :1], batch.h, batch.noise_var, batch.s[:, :1])
-                self.diagnostics[point] = detector.diagnostics(*few)
+                self.diagnostics[point] = _diagnostics(detector, batch)
             if self.by_information:
                 bits = constellation.to_bits(batch.s)
                 self.lost[point] += lost_information(detector.llr(*batch[:3]), bits)
@@ -97,6 +98,18 @@ class Validation:
         logs = [math.log((each["errors"] + 10) / each["symbols"]) for each in self.counts.values()]
         costs = [math.log(self.counts[n]["work"] / each.total()) for n, each in self.layers.items()]
         return math.exp((sum(logs) + layer_cost * sum(costs)) / len(logs))
+
+
+def _diagnostics(detector: Unfolded, batch: Batch) -> dict[str, float]:
+    """Call `diagnostics(y, h, noise_var, s)`, unless the class has none or means another thing."""
+    few = (batch.y[:, :1], batch.h, batch.noise_var, batch.s[:, :1])
+    method: Any = getattr(type(detector), "diagnostics", None)
+    try:
+        inspect.signature(method).bind(detector, *few)
+    except (TypeError, ValueError):
+        return {}
+    named = method(detector, *few)
+    return dict(named) if isinstance(named, dict) else {}
 
 
 def validate(

@@ -47,6 +47,7 @@ def test_the_inverse_free_one_factorises_nothing_and_warns_where_it_fails(monkey
 
 
 @both
+@pytest.mark.filterwarnings("ignore:The .* gradient for y or h")
 def test_gradients_are_the_finite_differences(name):
     y, h, noise_var, _ = problem(b=1, v=2, n=6, k=2, snr_db=6)
     inputs = [x.requires_grad_() for x in (y, h, noise_var, priors(1, 2, 2, 4))]

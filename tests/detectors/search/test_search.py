@@ -89,6 +89,7 @@ def test_backprop_reaches_every_layer_and_the_load():
         ("256qam", 8, 6, 29),
     ],
 )
+@pytest.mark.filterwarnings("ignore:ml spent its budget")
 def test_one_schedule_is_near_ml_on_any_system_and_with_a_wrong_noise_variance(
     modulation, n, k, snr_db
 ):

@@ -59,7 +59,9 @@ class Function(Detector):
                     f"{self.label} returned {got} for y of {list(inputs[0].shape)}; return "
                     f"{list(shape)}, for V vectors on each of B channels."
                 )
-            return out.detach() if isinstance(out, Tensor) else torch.from_numpy(out.copy())
+            if isinstance(out, Tensor):
+                return out.detach().resolve_conj().resolve_neg()
+            return torch.from_numpy(out.astype(out.dtype.newbyteorder("=")))
         reasons = "; as NumPy arrays, ".join(f"{type(each).__name__}: {each}" for each in failures)
         raise UnfoldError(
             f"{self.label} failed on y [B, V, N], h [B, N, K] and noise_var [B] ({reasons})."

@@ -141,5 +141,5 @@ class Apsm(FixedDepth):
         return self._kernel_named("apsm", like, table, **fused.fields(self.variant))
 
     def _overrides(self, *steps: str) -> bool:
-        kind = type(self)
-        return any(x in self.__dict__ or getattr(kind, x) is not getattr(Apsm, x) for x in steps)
+        kind, own = type(self), self.__dict__
+        return any(callable(own.get(x)) or getattr(kind, x) is not getattr(Apsm, x) for x in steps)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -64,8 +65,11 @@ class Hooks:
         return replace(layer, values=values)
 
     def _called(self, hook: str, x: Tensor, layer: Layer) -> Any:
+        function = getattr(self.detector, hook)
+        if not callable(function):  # A class of release 0.5 may use the name for an option.
+            function = partial(getattr(type(self.detector), hook), self.detector)
         try:
-            return getattr(self.detector, hook)(x, layer)
+            return function(x, layer)
         except LookupError:  # A hook with a network for each layer has none for the tail.
             if layer.number < self.learned_layers:
                 raise

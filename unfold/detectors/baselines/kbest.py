@@ -17,8 +17,8 @@ from unfold.system.tree import k_best
 class KBest(ProblemDetector):
     """Keeps the `k` best of all children at each real entry; with enough, it is maximum likelihood.
 
-    The network `list_readout` turns the paths into LLRs. It needs to know what the search dropped,
-    so a subclass with steps of its own, or another `llr_stage`, has that stage's LLRs instead.
+    The network `list_readout` turns the paths into LLRs. It needs to know what the search dropped.
+    So with overridden steps, or other weights in `llr_stage`, the LLRs come from that stage.
     """
 
     takes_prior = mixes_modulations = takes_any_system = True
@@ -29,8 +29,7 @@ class KBest(ProblemDetector):
         self._choose_backend(backend)
         self.list_readout = stage.shipped("kbest")
         self.llr_stage.network = stage.shipped(f"kbest@{4 if k < 8 else 16 if k < 32 else 64}")
-        self._first_network = self.llr_stage.network
-        self._first_weights = self._first_network.clone()
+        self._first_weights = self.llr_stage.network.clone()
 
     def paths(self, problem: Problem) -> Tensor:
         """Return the survivors, best first, `[B, V, paths, D]`."""
@@ -69,10 +68,18 @@ class KBest(ProblemDetector):
         return net_inputs.llr(self.list_readout.to(net_inputs.plain))
 
     def _reads_the_list(self) -> bool:
-        """Tell whether the user has neither replaced nor edited a step or the LLR stage."""
+        """Tell whether the user has changed neither a step nor the LLR stage's weights."""
         return (
-            self.llr_stage.network is self._first_network
-            and (torch.compiler.is_compiling() or self._first_network.equal(self._first_weights))
+            _is_equal(self.llr_stage.network, self._first_weights)
             and type(self.llr_stage) is stage.LlrStage
             and self.is_as_declared("native_kernel")
         )
+
+
+def _is_equal(network: Tensor | None, first: Tensor) -> bool:
+    """Tell whether a network has these weights, in any precision and on any device."""
+    is_fixed = network is not None and not network.requires_grad  # Else the user means to train it.
+    return is_fixed and network.cpu().float().equal(first.float())  # type: ignore[union-attr]
+
+
+_is_equal._dynamo_marked_constant = True  # type: ignore[attr-defined]  # for torch.compile

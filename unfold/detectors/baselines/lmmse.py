@@ -67,7 +67,7 @@ class Lmmse(GaussianDetector):
         gram, scale = scaled_gram(h)
         eps = torch.finfo(scale.dtype).eps
         load = (noise_var[:, None, None] * scale).clamp_min(4 * h.shape[2] * eps)
-        eye = torch.eye(h.shape[2], device=h.device)
+        eye = torch.eye(h.shape[2], dtype=scale.dtype, device=h.device)
         inverse: Tensor = torch.linalg.inv_ex(gram + load * eye).inverse
         gain = 1 - load * inverse.real.diagonal(dim1=1, dim2=2)[:, None]
         return (y @ h.conj() * scale) @ inverse.mT / gain.clamp_min(eps)

@@ -110,7 +110,7 @@ def _whitened(linear: Linear, shift: Tensor) -> Problem:
     """Return the layer's cost as a residual. ρ = 1 is its mean for the vector sent."""
     problem = linear.problem
     metric = problem.loaded_inverse(linear.loading + shift)
-    gram = torch.eye(metric.shape[-1], device=metric.device) - shift * metric
+    gram = torch.eye(metric.shape[-1]).to(metric) - shift * metric
     b = linear.mean @ gram
     unit = problem.noise * metric.diagonal(dim1=1, dim2=2).sum(-1)[:, None, None]
     energy = (b * linear.mean).sum(-1, keepdim=True)
