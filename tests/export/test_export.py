@@ -231,3 +231,32 @@ def test_the_command_writes_files_and_overwrites_only_when_forced(tmp_path):
     assert (again.returncode, "--force" in again.stderr) == (1, True)
     run(*command, "--extra-layers=5", "--force")
     assert read_schedule(tmp_path / "é s.csv").layers == 105
+
+
+def test_the_named_tables_of_an_onnx_model_are_those_that_it_runs(tmp_path, capfd):
+    import onnx
+    import onnxruntime
+
+    detector = random_detector("plus-gram")
+    write_schedule(detector.schedule(), tmp_path / "model.onnx")
+    model = onnx.load(tmp_path / "model.onnx")
+    named = {x.name: x for x in model.graph.initializer}
+    for name, values in detector.schedule().values.items():
+        np.testing.assert_allclose(onnx.numpy_helper.to_array(named[f"all_{name}"]), values, 1e-6)
+    named["all_mu"].CopyFrom(onnx.numpy_helper.from_array(np.full(6, 0.3, np.float32), "all_mu"))
+    y, h, noise_var, _ = problem(double=False)
+    feed = {"y": torch.view_as_real(y), "h": torch.view_as_real(h), "noise_var": noise_var}
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    (x,) = session.run(None, {name: each.numpy() for name, each in feed.items()})
+    expected = random_detector("plus-gram", mu=[0.3] * 6)(y, h, noise_var)
+    np.testing.assert_allclose(x, torch.view_as_real(expected), atol=1e-3)
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(("name", "has_c"), [("search", True), ("uma-16qam-oampnet", False)])
+def test_a_refused_onnx_export_advises_a_header_only_if_the_library_runs_it(name, has_c, tmp_path):
+    with pytest.raises(unfold.UnfoldError, match="ONNX export covers") as refusal:
+        unfold.save(unfold.load(name), tmp_path / "model.onnx")
+    unfold.save(unfold.load(name), tmp_path / "model.h")
+    assert ("#error The C" not in (tmp_path / "model.h").read_text()) == has_c
+    assert (".h file" in str(refusal.value)) == has_c

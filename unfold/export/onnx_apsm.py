@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from unfold.detectors.apsm.detector import Apsm
+from unfold.detectors.apsm.steps import COLUMNS
 from unfold.export.onnx_graph import Value
 from unfold.export.onnx_problem import EPS, ProblemGraph
 
@@ -23,18 +24,22 @@ class ApsmGraph(ProblemGraph):
         antennas = Value(self, "h")("Shape<start=1, end=2>")("Cast<to=1>")
         self.unit = antennas * self.noise_var if variant.rho_unit == "noise" else 1 / self.power
         self.diagonal = self.diagonal("Max", EPS)
+        is_gram = variant.metric == "gram"
         self.metric = (
-            self.inverse(variant.load * self.diagonal) if variant.metric == "gram" else None
+            self.inverse(self.named("load", variant.load) * self.diagonal) if is_gram else None
         )
         zero = self.b("Shape")("ConstantOfShape")
         start = [zero, zero, zero, self.energy + np.inf]
-        self.output("x", self.pairs(self.scan(self._layer, start, [*table.T, examined])[2]))
+        columns = zip((*COLUMNS, "examine"), (*table.T, examined), strict=True)
+        rows = [self.named(f"all_{name}", column) for name, column in columns]
+        self.output("x", self.pairs(self.scan(self._layer, start, rows)[2]))
 
     def _layer(
         self, x: Value, previous: Value, best: Value, least: Value, *values: Value
     ) -> list[Value]:
         mu, beta, tau, rho, gamma, cap, taper, examined = values
-        half_distance, bound = self.constellation.half_distance, self.constellation.a_max
+        half_distance = self.named("margin", self.constellation.half_distance)
+        bound = self.constellation.a_max
         u = x + gamma * (x - previous)
         d = self._nearest(u) - u
         v = d("Clip", 0 - tau, tau)
@@ -47,7 +52,9 @@ class ApsmGraph(ProblemGraph):
         theta = (residual - (rho * self.unit)("Max", 8 * EPS * self.energy))("Relu")
         norm = 4 * (q * p).over("ReduceSum", 2)
         length = (theta / norm("LessOrEqual", EPS**2)("Where", np.inf, norm))("Min", cap)
-        new = (z - 2 * mu * length * p)("Clip", -bound, bound)
+        new = (z - 2 * mu * length * p)(
+            "Clip", self.named("minus_a_max", -bound), self.named("a_max", bound)
+        )
         if not self.variant.best_every:
             return [new, x, new, least]
         cost = self._residual(self._nearest(new))[0]
@@ -56,7 +63,9 @@ class ApsmGraph(ProblemGraph):
 
     def _nearest(self, x: Value) -> Value:
         half, spacing = self.constellation.size / 2, 2 * self.constellation.half_distance
-        return ((x * (1 / spacing) - 0.5)("Round")("Clip", -half, half - 1) + 0.5) * spacing
+        cell = (x * self.named("per_cell", 1 / spacing) - 0.5)("Round")
+        cell = cell("Clip", self.named("low_cell", -half), self.named("high_cell", half - 1))
+        return (cell + 0.5) * self.named("spacing", spacing)
 
     def _residual(self, x: Value) -> tuple[Value, Value]:
         q = x @ self.gram - self.b

@@ -15,6 +15,7 @@ class Graph:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.constants: dict[str, np.ndarray] = {}
+        self.names: dict[str, np.ndarray] = {}
         self._numbers = itertools.count()
 
     def node(self, operator: str, *inputs: Operand) -> "Value":
@@ -22,6 +23,12 @@ class Graph:
         names = ", ".join(map(self._name, inputs))
         self.lines.append(f"{(out := self._new()).name} = {operator}({names})")
         return out
+
+    def named(self, name: str, value: Operand) -> "Value":
+        """Return a constant under a name that other programs may look for."""
+        self.names[name] = _array(value)
+        self._name(value)  # A copy keeps the numbers of all other constants as they were released.
+        return Value(self, name)
 
     def output(self, name: str, value: "Value") -> None:
         """Give a value the name of one of the model's outputs."""
@@ -48,10 +55,13 @@ class Graph:
     def _name(self, operand: Operand) -> str:
         if isinstance(operand, Value):
             return operand.name
-        whole = isinstance(operand, np.ndarray) and operand.dtype.kind == "i"
-        name = f"constant_{len(self.constants)}"
-        self.constants[name] = np.array(operand, np.int64 if whole else np.float32)
+        self.constants[name := f"constant_{len(self.constants)}"] = _array(operand)
         return name
+
+
+def _array(operand: Operand) -> np.ndarray:
+    whole = isinstance(operand, np.ndarray) and operand.dtype.kind == "i"
+    return np.array(operand, np.int64 if whole else np.float32)
 
 
 class Value:

@@ -29,7 +29,7 @@ class SoftGraph(ProblemGraph):
         super().__init__(detector.constellation)
         size, axes = self.constellation.size, self.constellation.axes
         half_distance = self.constellation.half_distance
-        self.constants["prior"] = np.zeros((1, 1, 1, self.constellation.bits), np.float32)
+        self.named("prior", np.zeros((1, 1, 1, self.constellation.bits)))
         self.detector, self.b, self.size = detector, self.b / half_distance, self.size("Cast<to=1>")
         self.level_energy, self.levels = energy(self.constellation), np.arange(1.0 - size, size, 2)
         self.labels = self.constellation.labels(torch.device("cpu")).numpy()
