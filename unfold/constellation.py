@@ -196,7 +196,7 @@ class Constellation:
 
     def wrong(self, x: Tensor, sent: Tensor) -> Tensor:
         """Return which complex estimates slice to another symbol than `sent`, or are NaN."""
-        parts = torch.view_as_real(x)
+        parts, sent = torch.view_as_real(x.resolve_conj()), sent.resolve_conj()
         differs = self.nearest(parts) != self.nearest(torch.view_as_real(sent).to(parts.dtype))
         return differs[..., 0] | differs[..., self.axes - 1]
 

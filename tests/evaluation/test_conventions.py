@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from commands import ROOT
 from scipy import optimize, stats
 
 import unfold
@@ -123,3 +124,29 @@ def test_any_two_detectors_differ_in_colour_marker_and_dash():
 def test_layers_have_whole_ticks(layers):
     ticks = figures.schedules({"a": {"mu": [1.0] * layers}}).axes[0].get_xticks()
     assert all(tick.is_integer() for tick in ticks)
+
+
+def test_bpsk_says_that_it_is_widely_linear_and_how_to_get_the_textbook_curve(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unfold.runs.evaluation.draw", lambda *_: None)
+    names = {}
+    exec(
+        (ROOT / "docs/reference/baselines.md").read_text().split("```")[1].removeprefix("python"),
+        names,
+    )
+    assert "With BPSK, zf is widely linear" in str(names["results"])
+    keys = [
+        "data=iid",
+        "data.antennas=2",
+        "data.users=2",
+        "data.normalize=none",
+        "data.noise=fixed",
+    ]
+    qpsk = unfold.evaluate(*keys, "modulation=qpsk", "ebn0_db=10", "detectors=[zf]")
+    assert "widely" not in str(qpsk)
+    rates = {row["detector"]: row["ber"] for row in names["results"].rows}
+    textbook = (1 - (10 / 11) ** 0.5) / 2  # one branch of Rayleigh fading
+    assert [rates["textbook_zf"], qpsk.rows[0]["ber"]] == pytest.approx([textbook] * 2, rel=0.12)
+    assert rates["zf"] < 0.4 * textbook

@@ -69,7 +69,9 @@ def transmit(
     h = _normalized(torch.from_numpy(matrices), source.normalize)
     count, antennas, users = h.shape
     if source.power_spread_db:
-        gain_db = source.power_spread_db * (torch.rand(count, 1, users, generator=generator) - 0.5)
+        gain_db = source.power_spread_db * (
+            torch.rand(count, 1, users, generator=generator, dtype=torch.float32) - 0.5
+        )
         h = h * 10 ** (gain_db / 20)
     entry_power = _column_energy(h) / antennas
     power = entry_power.sum((1, 2))

@@ -77,7 +77,9 @@ class Code:
         """
         given, most = self._by_user(llr), self.decoder.llr_max
         lead = given.shape[:2]
-        empty = Decoded(torch.zeros(*lead, self.k), 0 * given, torch.zeros(lead, dtype=torch.bool))
+        empty = Decoded(
+            given.new_zeros(*lead, self.k), 0 * given, torch.zeros(lead, dtype=torch.bool)
+        )
         out = Decoded(*(each.clone() for each in earlier or empty))
         at, state = (~out.finished).nonzero(), None
         for done in range(0, self.iterations, CHECK_EVERY):

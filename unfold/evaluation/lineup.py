@@ -82,7 +82,7 @@ def lineup(
         elif not at and ("." in name or ":" in name):
             detectors[label] = own(label, imported_object(name), modulation)
         else:
-            one_of("detector", name, [*DETECTORS, TUNED, "guided", "search", "soft"])
+            one_of("detector", name, [*DETECTORS, TUNED, *shipped()])
             options: dict[str, Any] = {NUMBERED.get(name, "layers"): _number(label)} if at else {}
             if name in PAPER_NAMES.values():
                 options["tolerance"] = tolerance

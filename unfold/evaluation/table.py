@@ -11,6 +11,8 @@ NOT_ENCLOSED = "(-: no two points enclose it)"
 NOT_PINNED = "(?: its points are over 2 dB apart, or have too few errors; refine=true adds points)"
 AXES = {"snr_db": "SNR", "ebn0_db": "Eb/N0"}
 
+LINEAR = ("zf", "lmmse", "lmmse_biased")
+
 
 def table(results: Results) -> str:
     """Return the title, the rows, the SNR that each detector needs, and the notes."""
@@ -43,6 +45,13 @@ def notes(results: Results) -> list[str]:
                 f"{name} is not exact at {', '.join(spent)} dB, where some vectors spent their "
                 "budget; ml@NODES raises it."
             )
+    linear = [name for name in map(str, by_detector(rows)) if name.rpartition(": ")[2] in LINEAR]
+    if linear and ", bpsk, " in results.title:
+        said.append(
+            f"With BPSK, {' and '.join(linear)} {'are' if linear[1:] else 'is'} widely linear, and "
+            "so better than the textbook's; zf with modulation=qpsk has its BER at each Eb/N0, and "
+            "docs/reference/baselines.md#bpsk has both."
+        )
     if over := next((row["over"] for row in rows if "over" in row), None):
         said.append(
             f"Rows of several runs are means over {over}. The interval is that of the measurement; "

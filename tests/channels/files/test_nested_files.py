@@ -1,5 +1,6 @@
 """Structs and cells, in the files of MATLAB and Octave. fixtures/octave/make.m wrote Octave's."""
 
+import re
 import struct
 import tracemalloc
 
@@ -7,6 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import torch
 from commands import ROOT
 from test_channel_files import compound, whole
 
@@ -212,3 +214,28 @@ def test_the_text_readers_memory_grows_linearly(monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1] / count)
         tracemalloc.stop()
     assert peaks[1] < 1.1 * peaks[0] < 64
+
+
+@pytest.mark.parametrize("kind", ["list", "tuple", "in a dictionary", "of dictionaries"])
+def test_a_torch_file_may_hold_a_list_of_matrices(kind, tmp_path):
+    each = list(torch.tensor(H).unbind(2))
+    content = {
+        "list": each,
+        "tuple": tuple(each),
+        "in a dictionary": {"H": each, "note": "text"},
+        "of dictionaries": [{"H": x, "snr": 3} for x in each],
+    }
+    torch.save(content[kind], tmp_path / "H.pt")
+    assert_is_h(read(tmp_path / "H.pt"))
+
+
+@pytest.mark.parametrize("shape", [(100, 1, 64), (64, 1, 100), (100, 1, 1, 64), (100, 64)])
+def test_the_advice_for_a_pool_of_users_reads_it(shape, tmp_path):
+    pool = np.random.default_rng(0).normal(size=(100, 128)).view(complex)
+    np.save(tmp_path / "pool.npy", (pool if shape[0] == 100 else pool.T).reshape(shape))
+    with pytest.raises(UnfoldError, match="pick_users=16") as refusal:
+        read(tmp_path / "pool.npy", antennas=64, users=None)
+    axes = re.search(r"data.axes=\[(.*?)\]", str(refusal.value))[1].split(",")
+    h = read(tmp_path / "pool.npy", antennas=64, users=None, axes=axes, pick_users=16)
+    assert h.shape[-2:] == (64, 16)
+    assert all(np.isclose(pool, column, atol=1e-5).all(1).any() for column in h[0, 0].T)

@@ -11,6 +11,7 @@ from unfold.channels.files.stored_array import Variable
 from unfold.errors import UnfoldError
 
 MOST_CHOICES = 6
+USER_FIRST = ("user", "antenna")
 
 
 class Unclear(UnfoldError):
@@ -29,7 +30,7 @@ def without_drops(layout: Layout) -> Layout:
 
 
 def plausible(variable: Variable, sizes: Sizes) -> Iterator[Layout]:
-    """Yield readings whose antennas and users lie side by side."""
+    """Yield readings whose antennas and users lie side by side, but for axes of length one."""
     tail = () if variable.is_complex else ("complex",)
     shape = variable.shape[: len(variable.shape) - len(tail)]
     matrices = (
@@ -38,17 +39,21 @@ def plausible(variable: Variable, sizes: Sizes) -> Iterator[Layout]:
         "antenna user user",
         "user user antenna",
         "antenna antenna user",
+        *(f"{x} {'sample ' * n}{y}" for n in (1, 2) for x, y in (USER_FIRST, USER_FIRST[::-1])),
     )
     for matrix, start in itertools.product(map(str.split, matrices), range(len(shape))):
-        if (stop := start + len(matrix)) <= len(shape):
+        between = [
+            size for name, size in zip(matrix, shape[start:], strict=False) if name == "sample"
+        ]
+        if (stop := start + len(matrix)) <= len(shape) and set(between) <= {1}:
             axes = ["sample"] * start + matrix + ["sample"] * (len(shape) - stop)
-            if "sample" in axes:
+            if len(matrix) < len(shape):
                 axes[0 if start else -1] = "drop"
             layout = Layout(variable, (*axes, *tail))
             _, antennas, users = layout.drop_shape
             at_an_end = start == 0 or stop == len(shape) or antennas == sizes.expected[0]
             if (antennas, users) == sizes.expected or (
-                len(matrix) == 2 and at_an_end and antennas > 1
+                len(matrix) - len(between) == 2 and at_an_end and antennas > 1
             ):
                 yield without_drops(layout) if users > antennas else layout
 
