@@ -11,5 +11,7 @@ hydra:
   sweep:
     dir: ${run_dir}
     subdir: ${hydra.job.num}
+  callbacks: # ~hydra.callbacks.table leaves out the table with which a sweep ends
+    table: {_target_: unfold.runs.sweep.SweepTable}
   job:
     chdir: false

@@ -15,7 +15,7 @@ def free_port():
         return str(free.getsockname()[1])
 
 
-def srun(tasks, *command, cwd, ranks=None, **variables):
+def srun(tasks, *command, cwd, ranks=None, places=None, **variables):
     """Start the tasks of a step. scontrol appends its arguments to cwd/scontrol.log."""
     (scontrol := cwd / "bin/scontrol").parent.mkdir(exist_ok=True)
     scontrol.write_text(f'#!/bin/sh\necho "$@" >> "{cwd}/scontrol.log"\n')
@@ -26,7 +26,8 @@ def srun(tasks, *command, cwd, ranks=None, **variables):
     shared["PATH"] = f"{scontrol.parent}{os.pathsep}{os.environ['PATH']}"
     started = []
     for rank in ranks or range(tasks):
-        own = {f"SLURM_{k}": str(v) for k, v in (step | {"PROCID": rank, "LOCALID": rank}).items()}
+        place = {"PROCID": rank, "LOCALID": places[rank] if places else rank}
+        own = {f"SLURM_{k}": str(v) for k, v in (step | place).items()}
         with patch.dict(os.environ, shared | own):
             started.append(start(*command, cwd=cwd))
     return started

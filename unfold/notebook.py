@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -70,8 +69,11 @@ def evaluate(
 def _check_main_guard() -> None:
     """Each process that DDP starts imports the script first. Let one try that, and nothing else."""
     process = multiprocessing.get_context("spawn").Process()
-    with patch.dict(os.environ, {TRYING_THE_GUARD: "1"}):
+    os.environ[TRYING_THE_GUARD] = "1"
+    try:
         process.start()
+    finally:
+        del os.environ[TRYING_THE_GUARD]
     process.join()
     if process.exitcode == UNGUARDED:
         raise UnfoldError(

@@ -3,8 +3,6 @@
 import os
 from dataclasses import dataclass
 
-from unfold.errors import UnfoldError
-
 
 @dataclass(frozen=True)
 class Launch:
@@ -19,12 +17,12 @@ class Launch:
     port: int
 
     def machines(self) -> dict[str, int]:
-        """Return the `devices` on each node and the `num_nodes`, as Lightning counts them."""
-        if self.size % self.nodes:
-            raise UnfoldError(
-                f"{self.size} processes do not divide among {self.nodes} nodes; give each as many."
-            )
-        return {"devices": self.size // self.nodes, "num_nodes": self.nodes}
+        """Return the `devices` on each node and the `num_nodes`, as Lightning counts them.
+
+        Nodes that cannot have as many processes each count as one.
+        """
+        nodes = 1 if self.size % self.nodes else self.nodes
+        return {"devices": self.size // nodes, "num_nodes": nodes}
 
 
 def launch() -> Launch | None:

@@ -65,6 +65,7 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     assert learned.Scalars("val_ser/9_dB")[-1].value < untrained.Scalars("val_ser/9_dB")[-1].value
     assert set(learned.Tags()["images"]) == {
         "ser_by_layer",
+        "schedules",
         *(f"schedules/{x}" for x in ("mu", "beta", "tau", "rho")),
     }
     experiment = learned.PluginTagToContent("hparams")["_hparams_/experiment"]
@@ -154,6 +155,17 @@ def test_the_guide_adds_a_detector_with_one_module_and_one_config_file(tmp_path,
         ("train", "+training.stepz=3", "Unknown key training.stepz"),
         ("train", "+sed=3", "Did you mean seed"),
         ("train", "data=umx", "uma"),
+        ("train", "experiment=quick +nonsense.patience=3", "Unknown key nonsense"),
+        ("evaluate", "experiment=compare +nonsense.patience=3", "Unknown key nonsense"),
+        ("train", "lr=0.1", "Did you mean training.backprop.lr or training.smoothed.lr"),
+        ("train", "training.lr=0.1", "Did you mean training.backprop.lr"),
+        ("train", "layers=3", "Did you mean model.layers"),
+        ("train", "seed=-1", "(?<!test.)seed is -1"),
+        ("train", "modulation=16", "Unknown modulation '16'.* 16qam"),
+        ("evaluate", "modulation=16", "Unknown modulation '16'.* 16qam"),
+        ("evaluate", "detectors=[soft_fast]", "Did you mean soft-fast"),
+        ("evaluate", "schedule=soft_fast", "Did you mean soft-fast"),
+        ("evaluate", "-m --config-dir=nowhere", "correct --config-dir"),
         ("train", "model.layers=0", "layers is 0"),
         ("train", "model.layers=1000000000", "100,000"),
         ("train", "model.mu.init=2.5", r"mu.init is 2.5.*\(0, 2\)"),
@@ -251,3 +263,67 @@ def test_a_machine_that_runs_out_gets_one_line(error, message, tmp_path, monkeyp
     with pytest.raises(SystemExit, match="1"):
         in_process("train", [*TINY, f"run_dir={tmp_path / 'full'}"], monkeypatch)
     assert re.search(f"Error: .*{message}", capsys.readouterr().err.splitlines()[-1])
+
+
+@pytest.fixture
+def experiment(tmp_path, monkeypatch):
+    """Give a function that writes a user's experiment, and returns the overrides that choose it."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "experiment").mkdir()
+
+    def written(text):
+        (tmp_path / "experiment/own.yaml").write_text(text)
+        return [f"hydra.searchpath=[file://{tmp_path}]", "experiment=own"]
+
+    return written
+
+
+SMALL = ["data=iid", "data.antennas=4", "data.users=2", "max_vectors=100", "detail_vectors=0"]
+
+
+@pytest.mark.parametrize(
+    ("text", "points"),
+    [
+        ("2:5", [2, 3, 4, 5]),
+        ("10:5:20 # dB", [10, 15, 20]),
+        ("[-2:0, 7]", [-2, -1, 0, 7]),
+        ("\n  - 1:2.5\n  - '4:5'", [1, 2, 4, 5]),
+    ],
+)
+def test_a_range_in_a_file_is_not_read_in_base_60(text, points, experiment, monkeypatch):
+    monkeypatch.setattr("unfold.runs.evaluation.draw", lambda *_: None)
+    keys = experiment(f"# @package _global_\nsnr_db: {text}\n")
+    rows = unfold.evaluate(*keys, *SMALL, "detectors=[lmmse]").rows
+    assert [row["snr_db"] for row in rows] == points
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "seed: 1",
+        "# Mine.\n# @package _global_\nseed: 1",
+        "defaults:\n  - override /data: iid\nseed: 1",
+    ],
+)
+@pytest.mark.parametrize("command", [unfold.train, unfold.evaluate])
+def test_an_experiment_without_its_header_is_told_so(command, text, experiment):
+    with pytest.raises(unfold.UnfoldError, match="`# @package _global_` as its very first line"):
+        command(*experiment(text))
+
+
+def test_a_typing_error_in_an_experiment_is_not_blamed_on_the_command(experiment):
+    with pytest.raises(unfold.UnfoldError, match=r"Unknown key sead\. Did you mean seed"):
+        unfold.train(*experiment("# @package _global_\nsead: 1"))
+
+
+@pytest.mark.parametrize(
+    "given", [["schedule=[iid-16qam,uma-16qam]"], ["schedule=uma-16qam", "detectors=[iid-16qam]"]]
+)
+def test_data_trained_is_advised_only_where_it_gives_those_channels(given, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("unfold.runs.evaluation.draw", lambda *_: None)
+    notes = unfold.evaluate(*given, *SMALL, "snr_db=9").results.provenance["notes"]
+    note = next(x for x in notes if x.startswith("iid-16qam"))
+    advice = shlex.split(note.rpartition("; ")[2].removesuffix(" uses the former."))
+    again = unfold.evaluate(*given, *advice, *SMALL[3:], "snr_db=9").results.provenance["notes"]
+    assert not any(x.startswith("iid-16qam") for x in again)

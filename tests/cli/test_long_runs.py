@@ -8,8 +8,12 @@ import sys
 import time
 
 import pytest
+import torch
 from cluster import steps_done
 from commands import ROOT, TINY, read, run, start
+from problems import problem, ser
+
+import unfold
 
 LONGER = [*TINY, "training.backprop.steps=150", "training.smoothed.steps=150"]
 
@@ -106,9 +110,19 @@ def test_a_script_without_a_main_guard_is_told_so(tmp_path):
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_released_run_folder_resumes(version, tmp_path):
+    fixture = ROOT / "tests/fixtures" / version
     for name in ("config.yaml", "best.ckpt", "last.ckpt"):
-        shutil.copy(ROOT / "tests/fixtures" / version / name, tmp_path)
+        shutil.copy(fixture / name, tmp_path)
     assert steps_done(tmp_path) == 20
     run("train", f"resume={tmp_path}")
     assert steps_done(tmp_path) == 40
-    assert read(tmp_path / "results.json")["rows"][0]["ser"] == pytest.approx(0.04, abs=0.04)
+    results, stored = read(tmp_path / "results.json"), unfold.load(fixture / "best.ckpt")
+    best = torch.load(fixture / "last.ckpt")["unfold"]["progress"]["best_score"]
+    assert 0.7 * best < results["provenance"]["validation"]["score"] < 1.02 * best
+
+    # On other samples, the stored detector has the error rate that the closing table gives.
+    y, h, _, s = problem(b=2000, v=4, n=16, k=4, double=False)
+    h, noise_var = h / h.norm(dim=1, keepdim=True), 4 / 16 / 10**0.9
+    noise = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator()) * noise_var**0.5
+    expected = ser(stored, s @ h.mT + noise, h, noise_var, s)
+    assert results["rows"][0]["ser"] == pytest.approx(expected, rel=0.25)

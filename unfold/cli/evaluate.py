@@ -7,6 +7,7 @@ from omegaconf import DictConfig
 from unfold.cli.launch import launch
 from unfold.process_group import ProcessGroup
 from unfold.runs.evaluation import evaluated
+from unfold.runs.request import Request
 from unfold.runs.sweep_table import score_of
 
 
@@ -18,7 +19,7 @@ def main() -> None:
 def evaluate(composed: DictConfig) -> float | None:
     """Run one job, and print its table. With `split=val`, return the first detector's score."""
     group = ProcessGroup.launched()
-    report = evaluated(composed, {}, group)
+    report = evaluated(composed, {}, group, Request.running())
     if report.folder == Path() and group.rank:
         return None
     measured = "" if composed.redraw else "results.json, results.csv, "

@@ -15,7 +15,6 @@ from unfold.cli.messages import USER_ERRORS, as_a_command
 from unfold.process_group import STOPPED, ProcessGroup
 from unfold.processes import is_first
 from unfold.runs.claim import ERROR
-from unfold.runs.overrides import sweep_folder
 from unfold.runs.sweep import job_at
 
 FAILURE_SECONDS = 60  # a process that has failed waits so long for the others to fail too
@@ -23,7 +22,7 @@ FAILURE_SECONDS = 60  # a process that has failed waits so long for the others t
 
 def run_job(task: Callable[[DictConfig], Any], group: ProcessGroup, config: DictConfig) -> Any:
     """Run one job, wherever the launcher has put it. A failure is stored, and stops no other."""
-    folder, score, cause = Path(str(sweep_folder())), math.nan, None
+    folder, score, cause = Path(HydraConfig.get().runtime.output_dir), math.nan, None
     try:
         with as_a_command():
             _restore_number(folder)

@@ -1,22 +1,23 @@
 """Stands between Hydra's sweeper and its launcher, to store the jobs and skip finished ones."""
 
 import math
-import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
-from unittest.mock import patch
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.plugins.launcher import Launcher
 from hydra.types import HydraContext, TaskFunction
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf
 
 from unfold.cli.sweep_job import store_cause
+from unfold.cli.sweep_place import SweepPlace, is_same_line
 from unfold.errors import UnfoldError
 from unfold.process_group import ProcessGroup
-from unfold.runs.overrides import key_of, quoted
+from unfold.runs import claim
+from unfold.runs.overrides import quoted
 from unfold.runs.sweep import Job, Sweep, label_of, swept_values
 from unfold.runs.sweep_table import score_of
 from unfold.settings import flattened
@@ -26,9 +27,16 @@ class SweepLauncher(Launcher):
     """With `trusting`, a finished job is not started. Otherwise it checks that it is the same."""
 
     def __init__(
-        self, launcher: Launcher, sweep: Sweep, group: ProcessGroup, *, trusting: bool
+        self,
+        launcher: Launcher,
+        sweep: Sweep,
+        group: ProcessGroup,
+        *,
+        trusting: bool,
+        place: SweepPlace | None = None,
     ) -> None:
         self.launcher, self.sweep, self.group, self.trusting = launcher, sweep, group, trusting
+        self.place = place or SweepPlace(sweep.folder, sweep.folder, sweep.folder, is_new=False)
         self.asked: set[int] = set()  # the jobs that the sweeper has asked for, by number
         self.tried: set[int] = set()
 
@@ -40,14 +48,14 @@ class SweepLauncher(Launcher):
     def launch(
         self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int
     ) -> Sequence[JobReturn]:
-        """Run these jobs, and any others that are missing. A job that fails returns NaN."""
+        """Run these jobs, and any others that are missing. One that fails gets the worst score."""
         numbers, self.sweep.jobs, missing = self.group.from_first(
             lambda: (self._stored(job_overrides), self.sweep.jobs, self._missing())
         )
         self.tried.update(range(len(self.sweep.jobs)))
         if jobs := [self.sweep.jobs[n] for n in missing]:
             batch = [[*job.overrides, f"hydra.sweep.subdir={quoted(job.folder)}"] for job in jobs]
-            with _waiting_for_all(self.sweep, jobs):
+            with _waiting_for_all(self.launcher, self.sweep, jobs):
                 self.launcher.launch(batch, missing[0])
         return self.group.from_first(lambda: [self._returned(self.sweep.jobs[n]) for n in numbers])
 
@@ -78,14 +86,19 @@ class SweepLauncher(Launcher):
         return [key for key, override in parsed.items() if override.is_sweep_override()]
 
     def _new_job(self, overrides: list[str], swept: dict[str, str], number: int) -> Job:
-        config = self.loader.load_sweep_config(self.config, overrides)
-        with open_dict(config):
-            config.hydra.job.id = config.hydra.job.num = number
+        config, folder = self.place.of_job(self.loader, self.config, overrides, number)
+        if self.place.is_new and not claim.is_free(self.sweep.folder / folder):
+            del self.sweep.jobs[len(self.tried) :]
+            raise claim.in_use(self.place.root, "it holds another sweep, or a run in a job's place")
+        if any(job.folder == folder for job in self.sweep.jobs):
+            del self.sweep.jobs[len(self.tried) :]
+            raise UnfoldError(
+                f"Two jobs would share {folder}; let hydra.sweep.subdir tell them apart."
+            )
         label = label_of(swept) or str(number)
         if any(job.label == label for job in self.sweep.jobs):
             label += f"#{number}"
         elsewhere = config.get("resume") or config.get("redraw")
-        folder = str(config.hydra.sweep.subdir)
         return Job(overrides, folder, label, swept, _keys(config), elsewhere and str(elsewhere))
 
     def _check_unchanged(self, job: Job) -> None:
@@ -99,14 +112,9 @@ class SweepLauncher(Launcher):
 
     def _returned(self, job: Job) -> JobReturn:
         results = self.sweep.results(job)
-        score = score_of(results) if results else math.nan
+        is_maximised = "max" in str(self.config.hydra.sweeper.get("direction")).lower()
+        score = score_of(results) if results else -math.inf if is_maximised else math.inf
         return JobReturn(job.overrides, status=JobStatus.COMPLETED, _return_value=score)
-
-
-def is_same_line(one: Sequence[str], other: Sequence[str]) -> bool:
-    """Tell whether two lists of overrides ask for the same, however they spell its folder."""
-    first, second = ([x for x in line if key_of(x) != "run_dir"] for line in (one, other))
-    return first == second
 
 
 def _keys(config: DictConfig) -> dict[str, str]:
@@ -116,27 +124,21 @@ def _keys(config: DictConfig) -> dict[str, str]:
 
 
 @contextmanager
-def _waiting_for_all(sweep: Sweep, jobs: Sequence[Job]) -> Iterator[None]:
+def _waiting_for_all(launcher: Launcher, sweep: Sweep, jobs: Sequence[Job]) -> Iterator[None]:
     """submitit's launcher raises at the first job that was killed, while the others still run."""
-    if not any(name.startswith("hydra_plugins.hydra_submitit") for name in sys.modules):
+    if "submitit" not in type(launcher).__module__:
         yield
         return
-    from submitit import AutoExecutor
     from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
 
-    submitted: list[Any] = []
-    submit = AutoExecutor.map_array
-
-    def remembering(*arguments: Any) -> list[Any]:
-        submitted.extend(submit(*arguments))
-        logs = submitted[0].paths.folder.parent
-        print(f"Waiting for {len(submitted)} jobs, whose output is in {logs}", flush=True)
-        return submitted
-
+    logs = str(vars(launcher)["params"]["submitit_folder"]).removesuffix("/%j")
+    print(f"Waiting for {len(jobs)} jobs, whose output is in {logs}", flush=True)
     try:
-        with patch.object(AutoExecutor, "map_array", remembering):
-            yield
+        yield
     except (UncompletedJobError, FailedJobError, FailedSubmissionError) as error:
+        # The launcher has the handles of the jobs only in its own frame.
+        frames = (frame.f_locals for frame, _ in traceback.walk_tb(error.__traceback__))
+        submitted = next((x.get("jobs") for x in frames if x.get("self") is launcher), None)
         if not submitted:
             raise UnfoldError(f"The jobs were not accepted: {error}") from None
         for handle, job in zip(submitted, jobs, strict=True):

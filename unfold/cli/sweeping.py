@@ -1,27 +1,33 @@
 """A sweep as one piece of work: its folder, the command that resumes it, and its end."""
 
+import copy
 import os
 import shlex
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
+from hydra._internal.callbacks import Callbacks
+from hydra._internal.hydra import Hydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
+from hydra.errors import ConfigCompositionException
+from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from unfold.cli.sweep_job import run_job
-from unfold.cli.sweep_launcher import SweepLauncher, is_same_line
+from unfold.cli.sweep_launcher import SweepLauncher
+from unfold.cli.sweep_place import RECORDS, SweepPlace, end_of_sweep
 from unfold.errors import UnfoldError
 from unfold.process_group import ProcessGroup
 from unfold.processes import is_restarted
 from unfold.runs import claim
 from unfold.runs.folder import command, tool
-from unfold.runs.origin import Origin, template_of
+from unfold.runs.origin import Origin
 from unfold.runs.overrides import key_of, quoted, tidied
 from unfold.runs.place import say_how_to_go_on
 from unfold.runs.sweep import Sweep
@@ -53,36 +59,52 @@ def resumed_sweep(name: str, arguments: Sequence[str]) -> Sweep | None:
     return sweep
 
 
-@contextmanager
-def sweeps_as_units(
-    name: str, task: Callable[[DictConfig], Any], arguments: Sequence[str], resumed: Sweep | None
-) -> Iterator[None]:
-    """If Hydra starts a sweep in here, by a flag or by its config, make it one that can go on."""
-    plugins = Plugins.instance()
-    new_sweeper, new_launcher = plugins.instantiate_sweeper, plugins.instantiate_launcher
-
-    def sweeper(*, hydra_context: Any, task_function: Any, config: DictConfig) -> Any:
-        group = ProcessGroup.launched().if_same(arguments)
-        _check_sweeper(name, config, group)
-        sweep = group.from_first(
-            lambda: stack.enter_context(_held(name, list(arguments), config, resumed))
+def run_sweep(
+    hydra: Hydra,
+    name: str,
+    file: str,
+    task: Callable[[DictConfig], Any],
+    arguments: list[str],
+    overrides: list[str],
+    resumed: Sweep | None,
+) -> None:
+    """Do what `Hydra.multirun` does with the config `file`, as work that can stop and go on."""
+    config = _composed(hydra, file, overrides)
+    group = ProcessGroup.launched().if_same(arguments)
+    _check_sweeper(name, config, group)
+    with ExitStack() as stack:
+        sweep, origin, place = group.from_first(
+            lambda: stack.enter_context(_held(hydra, name, arguments, config, resumed))
         )
-        with open_dict(config):  # each job's config is composed again, from these overrides
+        asked = copy.deepcopy(config)
+        with open_dict(config):  # Each job's config is composed again, from these overrides.
             config.hydra.sweep.dir = str(sweep.folder)
             config.hydra.overrides.hydra.append(f"hydra.sweep.dir={quoted(str(sweep.folder))}")
+        (callbacks := Callbacks(config)).on_multirun_start(config=config, config_name=file)
+        context, job = HydraContext(hydra.config_loader, callbacks), partial(run_job, task, group)
+        sweeper = Plugins.instance().instantiate_sweeper(
+            hydra_context=context, task_function=job, config=config
+        )
 
-        def launcher(**setting: Any) -> SweepLauncher:
-            trusting = resumed is not None or is_restarted()
-            ours = SweepLauncher(new_launcher(**setting), sweep, group, trusting=trusting)
-            ours.setup(**setting)
-            return ours
+        # Optuna's sweeper, like most others, wraps the one that holds the launcher.
+        holder: Any = getattr(sweeper, "sweeper", sweeper)
+        trusting = resumed is not None or is_restarted()
+        ours = SweepLauncher(holder.launcher, sweep, group, trusting=trusting, place=place)
+        ours.setup(hydra_context=context, task_function=job, config=asked)
+        holder.launcher = ours
+        sweeper.sweep(origin.overrides)
+        callbacks.on_multirun_end(config=config, config_name=file)
 
-        with patch.object(plugins, "instantiate_launcher", launcher):
-            job = partial(run_job, task, group)
-            return new_sweeper(hydra_context=hydra_context, task_function=job, config=config)
 
-    with ExitStack() as stack, patch.object(plugins, "instantiate_sweeper", sweeper):
-        yield
+def _composed(hydra: Hydra, file: str, overrides: list[str]) -> DictConfig:
+    """Return the sweep's own config, in which Hydra leaves each swept key at its default."""
+    overrides = [*overrides, "hydra.mode=MULTIRUN"]
+    try:
+        return hydra.compose_config(file, overrides, RunMode.MULTIRUN, True)
+    except ConfigCompositionException:  # A key may exist only in the options that are swept.
+        config = hydra.compose_config(file, end_of_sweep(overrides, 0), RunMode.MULTIRUN, True)
+        config.hydra.overrides.task = [x for x in overrides if not key_of(x).startswith("hydra")]
+        return config
 
 
 def _check_sweeper(name: str, config: DictConfig, group: ProcessGroup) -> None:
@@ -95,65 +117,66 @@ def _check_sweeper(name: str, config: DictConfig, group: ProcessGroup) -> None:
     is_search = not sweeper._target_.endswith(".BasicSweeper")
     if is_search and name == "evaluate" and config.split != "val":
         raise UnfoldError("A search must not choose on test drops; add split=val.")
+    is_optuna = sweeper._target_.endswith("OptunaSweeper") and version("optuna").startswith("2.")
+    if is_optuna and sweeper.storage and not version("sqlalchemy").startswith("1."):
+        raise UnfoldError("Optuna 2 cannot use this SQLAlchemy; run pip install 'sqlalchemy<2'.")
     if OmegaConf.select(sweeper, "sampler.seed", default=0) is None and not sweeper.get("storage"):
         sweeper.sampler.seed = 0
 
 
 @contextmanager
 def _held(
-    name: str, arguments: list[str], config: DictConfig, resumed: Sweep | None
-) -> Iterator[Sweep]:
+    hydra: Hydra, name: str, arguments: list[str], config: DictConfig, resumed: Sweep | None
+) -> Iterator[tuple[Sweep, Origin, SweepPlace]]:
     """Hold the sweep's folder while it runs, and end with its table."""
-    origin = Origin(name, list(config.hydra.overrides.task))
-    folder, named = (resumed.folder, True) if resumed else _chosen_folder(config, origin)
-    earlier = resumed or (Sweep.read(folder) if named else None)
-    if earlier and not resumed:
-        before = Origin.read(folder)
-        if (
-            not before
-            or before.command != name
-            or not is_same_line(before.overrides, origin.overrides)
-        ):
-            raise claim.in_use(folder, "it holds another sweep")
-        print(f"{folder} holds this sweep, which goes on there.", flush=True)
-    with claim.claimed(folder, new=not earlier, renumber=not named) as folder:
-        sweep = Sweep(folder, name, arguments, str(Path.cwd()), earlier.jobs if earlier else [])
-        if Origin.read(folder) is None or not earlier:
-            origin.write(folder)
+    given: Any = OmegaConf.to_container(config.hydra.overrides)
+    origin = Origin(name, given["task"])
+    place = SweepPlace.of(hydra.config_loader, config, origin, resumed)
+    with place.claimed() as place:
+        earlier = resumed or (None if place.is_new else Sweep.read(place.folder))
+        if earlier and not resumed:
+            print(f"{place.folder} holds this sweep, which goes on there.", flush=True)
+        sweep = Sweep(
+            place.folder, name, arguments, str(Path.cwd()), earlier.jobs if earlier else []
+        )
+        before = set(place.folder.iterdir()) - {place.folder / claim.LOCK}
+        if Origin.read(place.folder) is None or not earlier:
+            origin.write(place.folder)
         sweep.write()
         try:
-            yield sweep
-        except BaseException as error:
-            if not sweep.jobs:
-                if not earlier:
-                    shutil.rmtree(folder, ignore_errors=True)
-                raise
-            # Optuna raises a ValueError when it has no best job, and the table tells why.
-            if type(error) is not ValueError or not all(map(sweep.error, sweep.jobs)):
-                say_how_to_go_on(name, folder)
-                raise
-        _report(sweep)
+            yield sweep, origin, place
+        except BaseException:
+            if sweep.jobs:
+                say_how_to_go_on(name, place.folder)
+            elif not earlier:
+                _remove_all_but(before, place.folder)
+            raise
+        is_quiet = any(x.startswith("~hydra.callbacks") for x in given["hydra"])
+        _report(sweep, with_table=not is_quiet)
 
 
-def _chosen_folder(config: DictConfig, origin: Origin) -> tuple[Path, bool]:
-    """Return the folder, and whether the same command arrives at it again."""
-    given = map(key_of, [*config.hydra.overrides.task, *config.hydra.overrides.hydra])
-    if earlier := origin.earlier_folder(template_of(config)):
-        return earlier, True
-    folder = Path(str(config.hydra.sweep.dir)).expanduser()
-    return folder, bool({"run_dir", "hydra.sweep.dir"} & set(given))
+def _remove_all_but(kept: set[Path], folder: Path) -> None:
+    for path in set(folder.iterdir()) - kept:
+        if path.name in (*RECORDS, claim.LOCK):
+            path.unlink()
+    with suppress(OSError):
+        folder.rmdir()
 
 
-def _report(sweep: Sweep) -> None:
-    print(f"\nThe sweep in {sweep.folder}, by job:\n\n{sweep_table(sweep.folder)}", flush=True)
-    keys = [f"{key}={x}" for key, x in write_summary(sweep).items()]
-    print(f"\nThese rows are in {sweep.folder / 'summary.csv'}.")
-    if (sweep.folder / "results.tex").exists():
-        drawing = command("evaluate", f"redraw={sweep.folder}", *keys, "style=ieee")
+def _report(sweep: Sweep, *, with_table: bool) -> None:
+    whole = sweep.whole()
+    if with_table:
+        print(f"\nThe sweep in {whole.folder}, by job:\n\n{sweep_table(whole.folder)}", flush=True)
+    keys = [f"{key}={x}" for key, x in write_summary(whole).items()]
+    print(f"\nThese rows are in {whole.folder / 'summary.csv'}.")
+    if (whole.folder / "results.tex").exists():
+        drawing = command("evaluate", f"redraw={whole.folder}", *keys, "style=ieee")
         print(f"results.tex has them for LaTeX. For a paper's figures: {drawing}")
     if (logs := sweep.folder / "tensorboard").is_dir():
         print(f"To compare them: {shlex.join([tool('tensorboard'), '--logdir', str(logs)])}")
     if missing := [job for job in sweep.jobs if not sweep.results(job)]:
+        if len(missing) == len(sweep.jobs):  # A search then has no best job.
+            (sweep.folder / "optimization_results.yaml").unlink(missing_ok=True)
         raise UnfoldError(
             f"{len(missing)} of {len(sweep.jobs)} jobs gave no results; the table says why. "
             f"To try them again: {command(sweep.command, f'resume={sweep.folder}')}"

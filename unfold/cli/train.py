@@ -11,7 +11,7 @@ from unfold.export.writing import only_json_holds
 from unfold.runs import folder as folders
 from unfold.runs import snr
 from unfold.runs.config import Config, data_overrides
-from unfold.runs.overrides import sweep_folder
+from unfold.runs.request import Request
 from unfold.runs.training import Run, log_folder, trained
 
 
@@ -22,13 +22,13 @@ def main() -> None:
 
 def train(composed: DictConfig) -> float | None:
     """Run one job, print its table, the next commands and its answer, and return its score."""
-    if (run := trained(composed)) is None:
+    if (run := trained(composed, request := Request.running())) is None:
         return None
     results = run.results.results
     numbered = any("@" in row["detector"] for row in results.rows)
     legend = "(@n: untrained at n layers; otherwise at 300. tuned: with the best constant values)"
     print(f"\n{legend}" * numbered + f"\n{table(results)}")
-    if sweep_folder() is None:
+    if request.job_folder is None:
         _print_next(run, folders.read_config(run.folder))
     print(f"\nThe figure is {run.folder / 'summary.png'}.\n{answer(results)}", flush=True)
     return run.score

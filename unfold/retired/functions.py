@@ -1,5 +1,6 @@
 """Small functions and constants of earlier releases."""
 
+from contextlib import nullcontext
 from typing import Any
 
 from torch import Tensor
@@ -111,3 +112,34 @@ def logits(variant: Variant, table: Tensor, y: Tensor, h: Tensor, noise_var: Ten
 def belief(variant: Variant, table: Tensor, problem: Problem) -> tuple[Tensor, Tensor]:
     """Return its real estimate, and the logits of the levels."""
     return Layers(variant, problem).belief(table)
+
+
+def _of_hydras_job(read: Any) -> Any:
+    """In release 0.5, functions read the request from Hydra's global state."""
+
+    def function(*arguments: Any, **named: Any) -> Any:
+        from unfold.runs.request import Request
+
+        return read(Request.running(), *arguments, **named)
+
+    return function
+
+
+overrides = _of_hydras_job(lambda request: request.overrides)
+typed_keys = _of_hydras_job(lambda request: request.typed)
+given_keys = _of_hydras_job(lambda request: request.given())
+sweep_folder = _of_hydras_job(lambda request: request.job_folder)
+choice = _of_hydras_job(lambda request, group: request.choices.get(group))
+recomposed = _of_hydras_job(lambda request, name, **changes: request.recomposed(**changes))
+
+
+def check_experiment(kind: Any, config: Any, other_command: str) -> None:
+    """Refuse an experiment that was written for the other command."""
+    from unfold.runs.overrides import check_keys_of_experiment
+
+    check_keys_of_experiment(kind, config, other_command, choice("experiment"), overrides())
+
+
+def sweeps_as_units(*_: Any, **__: Any) -> Any:
+    """Return a context in which Hydra runs its plain sweep. `launch` runs one that can resume."""
+    return nullcontext()

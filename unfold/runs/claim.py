@@ -3,7 +3,7 @@
 import fcntl
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -30,15 +30,17 @@ def in_use(folder: Path, reason: str = "") -> UnfoldError:
 
 
 @contextmanager
-def claimed(folder: Path, *, new: bool, renumber: bool = False) -> Iterator[Path]:
+def claimed(
+    folder: Path, *, new: bool, renumber: bool = False, has_room: Callable[[Path], bool] = is_free
+) -> Iterator[Path]:
     """Lock `folder`, which must be free if the work is `new`; or the first free one of FOLDER+n."""
     numbered = (Path(f"{folder}+{n}") for n in (itertools.count(2) if renumber and new else ()))
     refusal = in_use(folder)
     for candidate in itertools.chain([folder], numbered):
-        if new and not is_free(candidate):
+        if new and not has_room(candidate):
             continue
         with _locked(candidate, first=new and renumber) as is_held:
-            if is_held and (not new or is_free(candidate)):
+            if is_held and (not new or has_room(candidate)):
                 yield candidate
                 return
         refusal = UnfoldError(

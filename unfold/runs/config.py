@@ -33,7 +33,9 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
         return kind.model_validate(values)
     except ValidationError as invalid:
         error = invalid.errors()[0]
-    parts = [part for part in error["loc"] if isinstance(part, str) and part.isidentifier()]
+    # For a key that takes several types, pydantic also names the type that has failed.
+    names = (part for part in error["loc"] if isinstance(part, str) and part.isidentifier())
+    parts = [name for name in names if name not in ("str", "int", "float", "bool")]
     key = ".".join([group, *parts] if group else parts)
     if error["type"] == "extra_forbidden":
         raise UnfoldError(

@@ -25,6 +25,7 @@ MODELS = (  # in conf/model; `experiment=quick` sets the depth of these, and of 
     *("apsm_soft_inverse_free", "apsm_guided", "oampnet", "mmnet_iid"),
 )
 DEFAULTS = rf"train|evaluate|data/\w+|training/two_stage|model/({'|'.join(MODELS)}|gepnet)"
+BASE_60 = re.compile(r"[-+]?\d[\d_]*(:\d+)+(\.\d*)?")
 
 
 def holds_defaults(name: str, found: ConfigResult) -> bool:
@@ -62,12 +63,20 @@ class ImportlibResourcesConfigSource(
 _decoded = cache(decode)  # a file is read several times, and warned of once
 
 
+def without_base_60(text: str) -> str:
+    """Quote each plain value such as 2:5. It is a range or a time, which YAML would read as 125."""
+    for token in reversed(list(yaml.scan(text))):
+        if isinstance(token, yaml.ScalarToken) and token.plain and BASE_60.fullmatch(token.value):
+            text = f"{text[: token.start_mark.index]}'{token.value}'{text[token.end_mark.index :]}"
+    return text
+
+
 def _loaded(source: ConfigSource, file: Any) -> ConfigResult:
     text = _decoded(file.read_bytes(), str(file))
     try:
-        config = OmegaConf.load(io.StringIO(text))
+        config = OmegaConf.load(io.StringIO(without_base_60(text)))
     except (yaml.YAMLError, OSError) as error:
-        reason = " ".join(str(error).replace('in "<file>", ', "at ").split())
+        reason = " ".join(re.sub(r'in "<(file|unicode string)>", ', "at ", str(error)).split())
         raise UnfoldError(f"{file} is no YAML config ({reason}); correct it.") from None
     header = source._get_header_dict(text)
     return ConfigResult(source.provider, source.full_path(), config, header)

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from unfold.detectors.apsm.continuation import CONTINUABLE, continued
-from unfold.detectors.apsm.detector import TUNED
+from unfold.detectors.apsm.continuation import continued
+from unfold.detectors.apsm.detector import TUNED, Apsm
 from unfold.detectors.base import Detector
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
@@ -52,7 +52,7 @@ def named_rivals(config: Config, given: Collection[str]) -> list[str]:
 def listed_schedules(sources: Mapping[str, str], extra_layers: int) -> dict[str, Schedule]:
     """Read them, and add the layers to those that can take them. If none can, the first refuses."""
     schedules = {label: named_schedule(source) for label, source in sources.items()}
-    able = [label for label, each in schedules.items() if each.algorithm in CONTINUABLE]
+    able = [x for x, each in schedules.items() if issubclass(algorithm_class(each.algorithm), Apsm)]
     return schedules | {x: continued(schedules[x], extra_layers) for x in able or schedules}
 
 

@@ -20,24 +20,29 @@ from unfold.runs.config import Config
 from unfold.runs.evaluation_plan import Evaluate, EvaluationPlan, resolve
 from unfold.runs.folder import PRESENTATION, read_config, typed_presentation
 from unfold.runs.merging import merged, write_merged
-from unfold.runs.overrides import check_experiment, overrides, resolved
+from unfold.runs.overrides import check_keys_of_experiment, resolved
 from unfold.runs.place import Place
+from unfold.runs.request import Request
 from unfold.runs.sweep import jobs_in
 from unfold.runs.sweep_results import combined
 
 
 def evaluated(
-    composed: DictConfig, given: Mapping[str, Any], group: ProcessGroup | None = None
+    composed: DictConfig,
+    given: Mapping[str, Any],
+    group: ProcessGroup | None = None,
+    request: Request | None = None,
 ) -> Report:
     """Run one job, with the caller's own detectors first. Only the first process has a folder."""
-    config = resolved(composed)
-    check_experiment(Evaluate, config, "train.py")
+    config, request = resolved(composed), request or Request.running(composed)
+    experiment = request.choices.get("experiment")
+    check_keys_of_experiment(Evaluate, config, "train.py", experiment, request.typed)
     group = (group or ProcessGroup()).if_same(config | {"run_dir": None})
     if not config["redraw"] and config["merge"] is None:
-        return run(resolve(composed, given, group), group)
+        return run(resolve(composed, given, group, request), group)
     if group.rank:
         return Report(Results(), Path())
-    return _redraw(config) if config["redraw"] else _merge(config)
+    return _redraw(config, request) if config["redraw"] else _merge(config, request)
 
 
 def run(plan: EvaluationPlan, group: ProcessGroup | None = None) -> Report:
@@ -52,26 +57,26 @@ def run(plan: EvaluationPlan, group: ProcessGroup | None = None) -> Report:
     return Report(results, Path() if group.rank else folder)
 
 
-def _redraw(config: Config) -> Report:
+def _redraw(config: Config, request: Request) -> Report:
     path = Path(str(config["redraw"])).expanduser()
     is_sweep = path.is_dir() and not (path / "results.json").exists() and jobs_in(path)
     path = path / "results.json" if path.is_dir() else path
     results = combined(path.parent) if is_sweep else Results.read(path)
-    results = presented(results, typed_presentation(config))
-    folder = Path(config["run_dir"]).expanduser() if "run_dir" in overrides() else path.parent
+    results = presented(results, typed_presentation(config, request))
+    folder = Path(config["run_dir"]).expanduser() if "run_dir" in request.typed else path.parent
     if folder.resolve() != path.parent.resolve() and folder.exists() and any(folder.iterdir()):
         raise UnfoldError(f"{folder} exists and is not empty; choose another run_dir.")
     draw(results, folder)
     return Report(results, folder)
 
 
-def _merge(config: Config) -> Report:
+def _merge(config: Config, request: Request) -> Report:
     allowed = ("merge", "run_dir", *PRESENTATION)
-    if others := [x for x in overrides() if x not in allowed and "hydra" not in x]:
+    if others := [x for x in request.overrides if x not in allowed and "hydra" not in x]:
         raise UnfoldError(f"A merge measures nothing; leave out {others[0]}.")
     results, counts = merged([str(source) for source in listed(config["merge"])])
-    results = presented(results, typed_presentation(config))
-    place = Place.of("evaluate", config)
+    results = presented(results, typed_presentation(config, request))
+    place = Place.of("evaluate", config, request=request)
     again = place.is_taken() and read_config(place.folder).get("merge") == config["merge"]
     with replace(place, resumed=again).claimed(config) as folder:
         write_merged(results, counts, folder)

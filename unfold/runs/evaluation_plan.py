@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Any, Literal
@@ -33,8 +33,9 @@ from unfold.runs.contenders import cost_notes, gathered, labelled, named_rivals
 from unfold.runs.extension import extended
 from unfold.runs.identity import FIRST_CHANNELS, Identity, digests_of, identity_of
 from unfold.runs.origin import code_of, template_of
-from unfold.runs.overrides import given_keys, overrides, resolved
+from unfold.runs.overrides import resolved
 from unfold.runs.place import Place
+from unfold.runs.request import Request
 from unfold.runs.sweep import swept_in
 from unfold.runs.trained_channels import mismatches, trained_group
 from unfold.settings import Decibels, snr_points
@@ -51,7 +52,7 @@ class Evaluate(MonteCarlo):
     split: Literal["train", "val", "test"]
     schedule: dict[str, str]
     detectors: Names | None
-    modulation: str | list[str] | None
+    modulation: Annotated[str, Field(coerce_numbers_to_str=True)] | list[str] | None
     ebn0_db: Points | None = None
     refine: bool = False
     merge: Names | None = None
@@ -88,14 +89,18 @@ class EvaluationPlan:
 
 
 def resolve(
-    composed: DictConfig, given: Mapping[str, Any] | None = None, group: ProcessGroup | None = None
+    composed: DictConfig,
+    given: Mapping[str, Any] | None = None,
+    group: ProcessGroup | None = None,
+    request: Request | None = None,
 ) -> EvaluationPlan:
     """Return the plan, with the caller's own detectors first. It writes nothing but caches."""
     config, given, group = resolved(composed), given or {}, group or ProcessGroup()
-    if {"snr_db", "ebn0_db"} <= overrides().keys() and config["ebn0_db"] is not None:
+    request = request or Request.running(composed)
+    if {"snr_db", "ebn0_db"} <= request.typed.keys() and config["ebn0_db"] is not None:
         raise UnfoldError("Both snr_db and ebn0_db give the points; leave out one.")
     config |= {"schedule": labelled(config["schedule"])}
-    config, recount = extended(config, given) if config["resume"] else (config, False)
+    config, recount = extended(config, given, request) if config["resume"] else (config, False)
     settings = checked(Evaluate, snr.provisional(config))
     check_keys(swept := swept_in(settings.schedule), settings.over, settings.x)
     if settings.over or settings.x:
@@ -104,14 +109,15 @@ def resolve(
 
     # Build the detectors, and open the channels.
     detectors, schedules = gathered(settings, given)
+    own = {x: schedules[x] for x in settings.schedule if x in schedules}  # not its rivals
+    paths, imports = list(settings.schedule.values()), settings.imports
+    trained = partial(trained_group, schedules=own or schedules, paths=paths, imports=imports)
     if config["data"].get("_target_") == "trained":
-        paths = list(settings.schedule.values())
-        own = {x: schedules[x] for x in settings.schedule if x in schedules}  # not its rivals
-        config |= {"data": trained_group(config["data"], own or schedules, paths, settings.imports)}
+        config |= {"data": trained(config["data"])}
     source = channel_source(config["data"])
     _check_fit(settings, detectors, *source.size())
-    notes = mismatches(schedules, config["data"], source)
-    place = group.from_first(lambda: Place.of("evaluate", config, template_of(composed)))
+    notes = mismatches(schedules, config["data"], source, trained)
+    place = group.from_first(lambda: Place.of("evaluate", config, template_of(composed), request))
     group.from_first(lambda: place.check_channels(config))
     for note in () if group.rank else notes:
         log.warning("Warning: %s", note)
@@ -119,7 +125,7 @@ def resolve(
     link = kind(detectors, source, drops := source.open(settings.split), settings)
 
     # Settle the points, and search for the constants of the tuned rivals at those points.
-    points = group.from_first(lambda: _points(config, settings, link))
+    points = group.from_first(lambda: _points(config, settings, link, place.given))
     config |= {"snr_db": points}
     untuned = {label: detectors[label] for label in tuned_rival.labels(settings, given)}
     rivals = group.from_first(lambda: tuned_rival.of_evaluation(place, source, untuned, points))
@@ -157,14 +163,14 @@ def _check_fit(settings: Evaluate, detectors: Mapping[str, Detector], *size: int
         check_coded(detectors, size[1], settings.coded)
 
 
-def _points(config: Config, settings: Evaluate, link: Link) -> list[float]:
+def _points(config: Config, settings: Evaluate, link: Link, given: Collection[str]) -> list[float]:
     """Return the SNRs: those that are given or found, and those of `ebn0_db`."""
     if settings.ebn0_db is not None:
         points = [round(x + ebn0_shift(link), 6) for x in settings.ebn0_db]
         return list(dict.fromkeys([*(settings.snr_db if config["resume"] else ()), *points]))
     finder, coded = snr.Finder(link.source, link.constellation.name), settings.link == "coded"
     asked = "auto" if snr.is_auto(config["snr_db"]) else settings.snr_db
-    chosen = bool(config["resume"]) or "snr_db" in given_keys()
+    chosen = bool(config["resume"]) or "snr_db" in given
     return [float(x) for x in finder.test("snr_db", asked, chosen=chosen, most=6, coded=coded)]
 
 

@@ -8,7 +8,7 @@ from unfold.evaluation.settings import listed
 from unfold.runs import folder as folders
 from unfold.runs.config import Config
 from unfold.runs.contenders import named_rivals
-from unfold.runs.overrides import typed_keys
+from unfold.runs.request import Request, or_running
 from unfold.runs.snr import is_auto
 from unfold.settings import snr_points
 
@@ -16,10 +16,12 @@ LIMITS = ("max_vectors", "min_vectors", "target_errors", "coded.drops")
 LISTS = ("snr_db", "ebn0_db", "detectors", "imports")
 
 
-def extended(asked: Config, own: Collection[str] = ()) -> tuple[Config, bool]:
+def extended(
+    asked: Config, own: Collection[str] = (), request: Request | None = None
+) -> tuple[Config, bool]:
     """Return the stored config with what the command line adds, and whether a limit has risen."""
-    config = folders.stored_config(asked, (*LIMITS, *LISTS, "refine"))
-    given, raised = typed_keys(), False
+    config = folders.stored_config(asked, (*LIMITS, *LISTS, "refine"), request)
+    given, raised = or_running(request).typed, False
     if config["merge"]:
         raise UnfoldError("A merge cannot be resumed; resume its runs, and merge them again.")
     for key in given.keys() & set(LIMITS):

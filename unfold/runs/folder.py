@@ -17,7 +17,8 @@ from unfold.errors import UnfoldError, check_version
 from unfold.export.text import decode
 from unfold.resources import resource_folder
 from unfold.runs.config import Config
-from unfold.runs.overrides import given_keys, sweep_folder, typed_keys
+from unfold.runs.config_files import without_base_60
+from unfold.runs.request import Request, or_running
 
 FORMAT_VERSION = 3
 SINCE_3: Config = {"init": None, "imports": [], "merge": None, "ebn0_db": None, "refine": False}
@@ -50,21 +51,23 @@ def tool(name: str) -> str:
 def read_config(folder: Path) -> Config:
     """Return the config.yaml of a run, or nothing if there is no sound one."""
     try:
-        stored = yaml.safe_load(decode((folder / "config.yaml").read_bytes()))
+        stored = yaml.safe_load(without_base_60(decode((folder / "config.yaml").read_bytes())))
     except (OSError, ValueError, yaml.YAMLError):
         return {}
     return stored if isinstance(stored, dict) else {}
 
 
-def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
+def stored_config(
+    config: Config, may_change: Collection[str] = (), request: Request | None = None
+) -> Config:
     """Return the config of the run to resume. The command line may change only the keys named."""
-    folder = Path(str(config["resume"])).expanduser()
+    folder, request = Path(str(config["resume"])).expanduser(), or_running(request)
     if (folder / "multirun.yaml").exists() or (folder / "sweep.json").exists():
         raise UnfoldError(f"{folder} is a sweep; pass resume={folder} to its command instead.")
     stored = read_config(folder)
     newer = config.keys() - stored.keys()
     stored |= {key: x for key, x in (SINCE_3 | PRESENTATION | ATTACHED).items() if key in newer}
-    stored |= typed_presentation(config)
+    stored |= typed_presentation(config, request)
     if stored.keys() - {"format_version"} != config.keys():
         raise UnfoldError(
             f"{folder} has no config.yaml of this command; resume the folder of such a run."
@@ -75,8 +78,8 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
             "Warning: the finished points of ep and kbest are those of sionna_ep and sionna_kbest, "
             "and the rest will not be; start a new evaluation to compare them."
         )
-    for key, text in typed_keys().items():
-        if key == "run_dir" and not sweep_folder() and not _is_same(config[key], folder):
+    for key, text in request.typed.items():
+        if key == "run_dir" and not request.job_folder and not _is_same(config[key], folder):
             raise UnfoldError("A run resumes in its own folder; leave out run_dir.")
         free = key in ("resume", "run_dir", "schedule", "init", *may_change)
         free |= key.startswith(tuple(f"{name}." for name in may_change))
@@ -86,9 +89,9 @@ def stored_config(config: Config, may_change: Collection[str] = ()) -> Config:
     return stored | {"resume": str(folder), "run_dir": str(folder)}
 
 
-def typed_presentation(config: Config) -> Config:
+def typed_presentation(config: Config, request: Request) -> Config:
     """Return those keys of `PRESENTATION` that the user has set, which replace stored ones."""
-    return {key: config[key] for key in config.keys() & PRESENTATION.keys() & given_keys()}
+    return {key: config[key] for key in config.keys() & PRESENTATION.keys() & request.given()}
 
 
 def write_config(folder: Path, config: Config) -> None:

@@ -21,7 +21,7 @@ from unfold.runs import folder as folders
 from unfold.runs import tuned_rival
 from unfold.runs.config import Config, changed, packaged, target
 from unfold.runs.config_files import MODELS
-from unfold.runs.overrides import choice, given_keys, overrides, recomposed, typed_keys
+from unfold.runs.request import Request, or_running
 from unfold.training.settings import LOSSES, PASSED_ON
 
 QUICK_MODELS = MODELS
@@ -30,10 +30,11 @@ HOW_IT_LEARNS = ("learn", "knots", "alternate")
 NOT_STORED = ("backend", "signal_clip")  # a schedule holds every other key of a model
 
 
-def settled(config: Config) -> tuple[Config, Schedule | None]:
+def settled(config: Config, request: Request | None = None) -> tuple[Config, Schedule | None]:
     """Return the config to run, and the schedule to start from if there is one."""
+    request = or_running(request)
     if config["resume"]:
-        config = _resumed(config)
+        config = _resumed(config, request)
     for name in listed(config["imports"]):
         imported(name)
     from_schedule = config["init"] and not tuned_rival.is_start(config)
@@ -42,52 +43,58 @@ def settled(config: Config) -> tuple[Config, Schedule | None]:
             target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
         path = Path(config["resume"]) / "start.json"
         return config, read_schedule(path) if from_schedule else None
-    config, start = with_start(config) if from_schedule else (with_own_depth(config), None)
+    config, start = (
+        with_start(config, request) if from_schedule else (with_own_depth(config, request), None)
+    )
     if tuned_rival.is_start(config):
-        config["model"] = tuned_rival.model_to_start(config)
-    if given_keys() & {"data.train_drops", "training.generated_drops"} == {"data.train_drops"}:
+        config["model"] = tuned_rival.model_to_start(config, request.typed)
+    if request.given() & {"data.train_drops", "training.generated_drops"} == {"data.train_drops"}:
         config["training"]["generated_drops"] = None
-    return _for_growing(config), start
+    return _for_growing(config, request), start
 
 
-def _resumed(asked: Config) -> Config:
+def _resumed(asked: Config, request: Request) -> Config:
     """Return the stored config, with any new callbacks, loggers and keys of Lightning's Trainer."""
     free = [*folders.ATTACHED, *(f"trainer.{key}" for key in PASSED_ON)]
-    typed = [x for x in free if any(f"{key}.".startswith(f"{x}.") for key in typed_keys())]
+    typed = [x for x in free if any(f"{key}.".startswith(f"{x}.") for key in request.typed)]
     given = asked | {f"trainer.{key}": x for key, x in asked["trainer"].items()}
-    return changed(folders.stored_config(asked, free), {key: given.get(key) for key in typed})
+    return changed(
+        folders.stored_config(asked, free, request), {key: given.get(key) for key in typed}
+    )
 
 
-def _for_growing(config: Config) -> Config:
+def _for_growing(config: Config, request: Request) -> Config:
     """Neighbouring layers share their knots, so a layer that freezes needs its own parameter."""
     grow = config["training"].get("grow")
     if not isinstance(grow, Mapping) or not grow.get("freeze", True):
         return config
     specs = {key: x for key, x in config["model"].items() if isinstance(x, Mapping)}
     keys = [f"model.{key}.learn" for key, x in specs.items() if x.get("learn") == "knots"]
-    for key in typed_keys().keys() & keys:
+    for key in request.typed.keys() & keys:
         raise UnfoldError(f"Knots cannot freeze layer by layer; set {key}=layer, or freeze: false.")
     if keys:
         print("Layers that freeze need their own parameters, so learn=layer replaces the knots.")
     return changed(config, dict.fromkeys(keys, "layer"))
 
 
-def with_own_depth(config: Config) -> Config:
+def with_own_depth(config: Config, request: Request | None = None) -> Config:
     """Give a user's model the depth of its own file, in the place of `experiment=quick`'s."""
-    if choice("experiment") != "quick" or "model.layers" in typed_keys():
+    request = or_running(request)
+    if request.choices.get("experiment") != "quick" or "model.layers" in request.typed:
         return config
-    own = recomposed("train", without=[key for key in overrides() if key != "model"])
+    own = request.recomposed(without=[key for key in request.overrides if key != "model"])
     layers, quick = own["model"].get("layers"), config["model"]["layers"]
-    if choice("model") not in MODELS:
+    if request.choices.get("model") not in MODELS:
         config["model"]["layers"] = layers or quick
-    elif "model" in overrides() and layers != quick:
+    elif "model" in request.overrides and layers != quick:
         print(f"experiment=quick has {quick} layers; model.layers={layers} keeps the model's own.")
     return config
 
 
-def with_start(config: Config) -> tuple[Config, Schedule]:
+def with_start(config: Config, request: Request | None = None) -> tuple[Config, Schedule]:
     """Return the schedule of `init`, and the config with its model and its modulation."""
-    typed, given, source = typed_keys(), given_keys(), str(config["init"])
+    request = or_running(request)
+    typed, given, source = request.typed, request.given(), str(config["init"])
     kind, _ = target(Unfolded, "model", config["model"])  # type: ignore[type-abstract]
     layers = config["model"]["layers"] if "model.layers" in typed else None
     if source.partition("@")[0] in DETECTORS and not Path(source).exists():
@@ -108,10 +115,10 @@ def with_start(config: Config) -> tuple[Config, Schedule]:
             raise UnfoldError(f"init chooses the model and its values; leave out {text}.")
     if "model" in typed and kind is not own:
         raise UnfoldError(f"init is a schedule of {start.algorithm}; leave out {typed['model']}.")
-    if "model" in typed or (kind is own and choice("model") not in MODELS):
+    if "model" in typed or (kind is own and request.choices.get("model") not in MODELS):
         pass  # the user's choice of a model stands
     elif file := _model_file(name, start):
-        config = recomposed("train", adding=[f"model={file}"]) | {"run_dir": config["run_dir"]}
+        config = request.recomposed(adding=[f"model={file}"]) | {"run_dir": config["run_dir"]}
     else:
         kept = {key.split(".")[1] for key in given if key.startswith("model.")}
         config["model"] = {key: x for key, x in config["model"].items() if key in kept}

@@ -3,7 +3,7 @@
 import copy
 import functools
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -17,7 +17,7 @@ from unfold.detectors.own_steps import STEPS, own_classes, own_methods
 from unfold.detectors.unfolded import Unfolded
 from unfold.errors import warn
 from unfold.runs.config import changed
-from unfold.runs.overrides import choice, typed_keys
+from unfold.runs.request import Request
 from unfold.runs.training_plan import TrainingPlan
 from unfold.settings import flattened
 from unfold.training.data import Step
@@ -58,15 +58,16 @@ def warn_of_steps(kind: type, in_training: set[str], in_all: set[str]) -> None:
 
 
 def warn_of_keys(
-    detector: Unfolded, plan: TrainingPlan, given: Collection[str], step: Step | None
+    detector: Unfolded, plan: TrainingPlan, request: Request, step: Step | None
 ) -> None:
-    """Name each of the `given` keys that has no effect. `step` is one of the backprop stage."""
+    """Name each key that the user has set in vain. `step` is one of the backprop stage."""
+    given = request.given(but=("experiment/quick", "experiment/ablation"))  # These suit any model.
     name, keys = type(detector).__name__, sorted(x for x in given if not x.endswith(".steps"))
-    for prefix, reason in _reasons(detector, plan, given, step):
+    for prefix, reason in _reasons(detector, plan, request, step):
         if idle := [key for key in keys if f"{key}.".startswith(f"{prefix}.")]:
             warn(f"{', '.join(idle)} {'have' if idle[1:] else 'has'} no effect, since {reason}.")
     for key in _unread(detector, plan):
-        if detector.sequences[key].learned or f"model.{key}.init" in typed_keys():
+        if detector.sequences[key].learned or f"model.{key}.init" in request.typed:
             warn(f"model.{key} has no effect on {name}; read it, or set model.{key}.learn=frozen.")
     if isinstance(detector, Apsm) and not detector._overrides("adapt"):
         is_off = not any(detector.schedule().values["beta"])
@@ -75,7 +76,7 @@ def warn_of_keys(
 
 
 def _reasons(
-    detector: Unfolded, plan: TrainingPlan, given: Collection[str], step: Step | None
+    detector: Unfolded, plan: TrainingPlan, request: Request, step: Step | None
 ) -> Iterator[tuple[str, str]]:
     """Yield the keys and the groups that have no effect, each with its cause and its remedy."""
     training, machines, model = plan.settings.training, plan.settings.trainer, plan.settings.model
@@ -83,14 +84,17 @@ def _reasons(
     for key, stage in training.stages.items():
         if not stage.steps:
             yield f"training.{key}", f"that stage has no steps; {leave}"
-        elif choice("training") in training.stages.keys() - {key} and "training" in given:
-            warn(f"training={choice('training')} has no effect here; add training.{key}.steps=0.")
+        elif (
+            request.choices.get("training") in training.stages.keys() - {key}
+            and "training" in request.typed
+        ):
+            warn(f"{request.typed['training']} has no effect here; add training.{key}.steps=0.")
     others = {
         "signal_clip": 0 if 0 < backprop.signal_clip < 0.01 else 1e-3,
         "taper": not backprop.taper,
     }
     for key, other in ((f"training.backprop.{x}", y) for x, y in others.items() if step):
-        if key in given and _is_same_gradient(detector, plan, step, {key: other}):
+        if key in request.given() and _is_same_gradient(detector, plan, step, {key: other}):
             yield key, f"the gradient of {name} does not depend on it; {leave}"
     for key in ("prior_share", "shortfall_weight") if step and backprop.loss != "bce" else ():
         yield f"training.backprop.{key}", f"only the loss bce reads it; {leave}"
@@ -107,10 +111,10 @@ def _reasons(
     if (
         isinstance(detector, ApsmPlus)
         and detector.metric != "gram"
-        and "model.load" in typed_keys()
+        and "model.load" in request.typed
     ):
         yield "model.load", "only the gram metric reads it; add model.metric=gram"
-    for key in (x for x in typed_keys() if x.endswith((".knots", ".alternate"))):
+    for key in (x for x in request.typed if x.endswith((".knots", ".alternate"))):
         if flattened(plan.config).get(f"{key.rpartition('.')[0]}.learn") != "knots":
             yield key, f"that sequence is not learned by knots; {leave}"
 

@@ -1,5 +1,6 @@
 """What began the work in a folder. By this a restarted job finds its own again."""
 
+import copy
 import glob
 import hashlib
 import json
@@ -72,9 +73,12 @@ class Origin:
         return self.command, self.overrides, self.job
 
 
-def template_of(config: DictConfig) -> str:
-    """Return `run_dir` as it was written, before the time is filled in."""
-    return str(OmegaConf.to_container(config)["run_dir"])  # type: ignore[index,call-overload]
+def template_of(config: DictConfig, key: str = "run_dir") -> str:
+    """Return a folder's name with all filled in but the time, which stands as ${now}."""
+    OmegaConf.select(config := copy.deepcopy(config), key)
+    times = OmegaConf.get_cache(config)["now"]
+    times.update(dict.fromkeys(times, "\0"))
+    return str(OmegaConf.select(config, key)).replace("\0", "${now}")
 
 
 def code_of(config: Config, unnamed: Iterable[str] = ()) -> dict[str, str | None]:

@@ -1,20 +1,18 @@
-"""Hydra's side of a run: its overrides, the config that they give, and their errors."""
+"""Hydra's side of a run: how overrides are written, the config that they give, and their errors."""
 
 import glob
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra import compose, initialize_config_dir
-from hydra._internal.defaults_list import create_defaults_list
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.singleton import Singleton
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -26,7 +24,7 @@ from unfold.errors import UnfoldError, suggestion
 from unfold.export.text import decode
 from unfold.resources import resource_folder
 from unfold.runs.config import Config
-from unfold.runs.config_files import any_encoding, holds_defaults
+from unfold.runs.config_files import any_encoding
 from unfold.settings import Settings, flattened
 from unfold.training.settings import refusal_of
 
@@ -41,6 +39,7 @@ PATH_KEYS = (
     "data.path",
     "data.key",
 )
+NO_HEADER = "An experiment's file must have `# @package _global_` as its very first line; add it."
 HINTS = {
     **dict.fromkeys(
         ("training.grow.start", "training.grow.by", "training.grow.freeze"),
@@ -64,60 +63,14 @@ def resolved(config: DictConfig) -> Config:
     return dict(plain)
 
 
-def overrides() -> dict[str, str]:
-    """Return the overrides on the command line, by key."""
-    return {key_of(text): text for text in _hydra("overrides.task") or ()}
-
-
-def typed_keys() -> dict[str, str]:
-    """Return them by each key that they set: a={b:1} sets a.b."""
-    typed: dict[str, str] = {}
-    for key, text in overrides().items():
-        value = OverridesParser.create().parse_override(text).value()
-        inner = flattened(value, f"{key}.") if isinstance(value, dict) and key != "schedule" else {}
-        typed |= dict.fromkeys(inner or [key], text)
-    return typed
-
-
-def own_keys() -> set[str]:
-    """Return the `given_keys` without those of the experiments that suit any model."""
-    return given_keys(but=("experiment/quick", "experiment/ablation"))
-
-
-def given_keys(but: Sequence[str] = ()) -> set[str]:
-    """Return the keys that the user has set, on the command line or in a file of their own."""
-    keys, name = set(typed_keys()), _hydra("job.config_name")
-    if name and GlobalHydra.instance().is_initialized():
-        loader: Any = GlobalHydra.instance().config_loader()
-        parsed, files = loader._parse_overrides_and_create_caching_repo(name, _all_overrides())
-        for entry in create_defaults_list(files, name, parsed, True, False).defaults:
-            found = files.load_config(entry.config_path)
-            if entry.config_path not in but and not holds_defaults(str(entry.config_path), found):
-                own: Any = OmegaConf.to_container(found.config)
-                keys.update(flattened(own, f"{entry.package}." if entry.package else ""))
-    return keys
-
-
-def sweep_folder() -> str | None:
-    """Return this job's folder, if it is part of a sweep."""
-    return _hydra("runtime.output_dir") if _hydra("mode") == RunMode.MULTIRUN else None
-
-
-def _hydra(key: str) -> Any:
-    """A config that was composed by hand has no command line."""
-    held: Any = HydraConfig.get() if HydraConfig.initialized() else None
-    return None if held is None else OmegaConf.select(held, key)
-
-
-def _all_overrides() -> list[str]:
-    paths = [text for text in _hydra("overrides.hydra") if key_of(text) == "hydra.searchpath"]
-    return [*paths, *_hydra("overrides.task")]
-
-
-def check_experiment(kind: type[Settings], config: Config, other_command: str) -> None:
-    """Refuse an experiment that was written for the other command."""
-    name = choice("experiment")
-    if name and config.keys() - kind.model_fields.keys() - overrides().keys():
+def check_keys_of_experiment(
+    kind: type[Settings], config: Config, other_command: str, name: str | None, typed: Iterable[str]
+) -> None:
+    """Refuse the experiment `name` if it has no header, or was written for the other command."""
+    strange = config.keys() - kind.model_fields.keys() - {key.partition(".")[0] for key in typed}
+    if "experiment" in strange or ("experiment" in config and name):
+        raise UnfoldError(NO_HEADER)
+    if name and strange & set(_known_keys()):
         raise UnfoldError(f"experiment={name} is not for this command; pass it to {other_command}.")
 
 
@@ -147,19 +100,6 @@ def composed(name: str, texts: Sequence[str]) -> Iterator[DictConfig]:
             instances.pop(kind, None)
             if instance is not None:
                 instances[kind] = instance
-
-
-def choice(group: str) -> str | None:
-    """Return the option that this run has of a config group."""
-    chosen: str | None = _hydra(f"runtime.choices.{group}")
-    return chosen
-
-
-def recomposed(name: str, *, adding: Sequence[str] = (), without: Sequence[str] = ()) -> Config:
-    """Return the config that this run would have with other overrides."""
-    kept = [text for text in _all_overrides() if key_of(text) not in without]
-    with explained():
-        return resolved(compose(_hydra("job.config_name") or name, [*adding, *kept]))
 
 
 @contextmanager
@@ -225,10 +165,12 @@ def _explain(error: Exception) -> str:
     message = str(error).split("Config search path")[0].split("See https://")[0].strip()
     if match := re.search(r"Could not override '([^']+)'", message):
         key, known = match[1], set(_known_keys())
+        if "@experiment" in key:
+            return NO_HEADER
         if key.startswith("trainer."):
             return refusal_of(key.split(".")[1])
         elsewhere = " It belongs to another command or group choice."
-        hint = HINTS.get(key) or (elsewhere if key in known else suggestion(key, known))
+        hint = HINTS.get(key) or (elsewhere if key in known else _suggestion(key, known))
         return f"Unknown key {key}.{hint} --help lists the keys."
     if type(error).__name__ == "OverrideParseException":
         return (
@@ -236,6 +178,13 @@ def _explain(error: Exception) -> str:
             "write key=value, with lists as 'key=[a,b]'."
         )
     return " ".join(message.split())
+
+
+def _suggestion(key: str, known: set[str]) -> str:
+    """Offer the keys that have all parts of this one, as `lr` is in training.backprop.lr."""
+    *groups, last = key.split(".")
+    longer = [x for x in sorted(known) if x.endswith(f".{last}") and {*groups} < {*x.split(".")}]
+    return f" Did you mean {' or '.join(longer[:3])}?" if longer else suggestion(key, known)
 
 
 def _known_keys() -> Iterator[str]:

@@ -10,6 +10,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
+import yaml
+
+from unfold.atomic import write_atomically
 from unfold.errors import UnfoldError
 from unfold.evaluation.settings import listed
 from unfold.process_group import ProcessGroup
@@ -18,23 +21,24 @@ from unfold.runs.config import Config, public_keys
 from unfold.runs.folder import ATTACHED, PRESENTATION, command, read_config, write_config
 from unfold.runs.identity import Identity, warn_unchecked
 from unfold.runs.origin import Origin
-from unfold.runs.overrides import given_keys, overrides, sweep_folder
+from unfold.runs.request import Request, or_running
 from unfold.settings import flattened
 
-OWN_FILES = {"config.yaml", "identity.json", claim.ORIGIN, claim.LOCK}
+OWN_FILES = {"config.yaml", "identity.json", "overrides.yaml", claim.ORIGIN, claim.LOCK}
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 log = logging.getLogger(__name__)
 
 
-def chosen_folder(config: Config) -> Path:
+def chosen_folder(config: Config, request: Request | None = None) -> Path:
     """Return the folder that the config asks for. A sweep's jobs are numbered inside its own."""
-    in_sweep = None if config["resume"] else sweep_folder()
+    in_sweep = None if config["resume"] else or_running(request).job_folder
     return Path(str(in_sweep or config["run_dir"])).expanduser()
 
 
-def is_shared(config: Config) -> bool:
+def is_shared(config: Config, request: Request | None = None) -> bool:
     """Tell whether the folder was named, so that the same command arrives at it again."""
-    return bool(config["resume"]) or "run_dir" in overrides() or sweep_folder() is not None
+    request = or_running(request)
+    return bool(config["resume"] or "run_dir" in request.overrides or request.job_folder)
 
 
 @dataclass(frozen=True)
@@ -46,14 +50,17 @@ class Place:
     resumed: bool
     named: bool
     in_sweep: bool
+    given: frozenset[str] = frozenset()  # the keys that the user has set
 
     @classmethod
-    def of(cls, name: str, config: Config, template: str | None = None) -> Self:
-        """Return the place that the config asks for. `template` is its `run_dir` as written."""
-        origin, in_sweep = Origin(name, list(overrides().values())), sweep_folder() is not None
-        place = cls(
-            chosen_folder(config), origin, bool(config["resume"]), is_shared(config), in_sweep
-        )
+    def of(
+        cls, name: str, config: Config, template: str | None = None, request: Request | None = None
+    ) -> Self:
+        """Return the place that the config asks for. `template` is from `template_of`."""
+        request = or_running(request)
+        origin, in_sweep = Origin(name, list(request.overrides.values())), bool(request.job_folder)
+        where = chosen_folder(config, request), origin, bool(config["resume"])
+        place = cls(*where, is_shared(config, request), in_sweep, frozenset(request.given()))
         earlier = template and not (place.resumed or in_sweep) and origin.earlier_folder(template)
         return replace(place, folder=earlier, named=True) if earlier else place
 
@@ -90,7 +97,7 @@ class Place:
         if not isinstance(stored.get("data"), dict) or config.keys() - stored.keys():
             raise claim.in_use(self.folder)
         before, now = (flattened(public_keys(x)) for x in (stored, config))
-        keys = before.keys() | (now.keys() & given_keys())  # any others are newer than the run
+        keys = before.keys() | (now.keys() & self.given)  # any others are newer than the run
         for key in sorted(keys, key=lambda key: ("_target_" not in key, key)):
             if key.partition(".")[0] in config and listed(before.get(key)) != listed(now.get(key)):
                 raise claim.in_use(self.folder, f"its run has {key}={before.get(key)}")
@@ -140,13 +147,15 @@ class Place:
                 raise
 
     def _describe(self, folder: Path, config: Config, identity: Identity | None) -> None:
-        """The config comes last, so that no run can be resumed without its identity."""
+        """The config comes after the identity, so that no run can be resumed without that."""
         if identity:
             earlier = (self.resumed and Identity.read(folder)) or identity
             replace(identity, digests=earlier.digests | identity.digests).write(folder)
         if not self.resumed:
             self.origin.write(folder)
         write_config(folder, config)
+        if self.in_sweep and not self.resumed:
+            write_atomically(folder / "overrides.yaml", yaml.safe_dump(self.origin.overrides))
         (folder / claim.ERROR).unlink(missing_ok=True)
 
 

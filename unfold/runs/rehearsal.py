@@ -3,7 +3,7 @@
 import tempfile
 import traceback
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from unfold.export.reading import build, read_schedule
 from unfold.export.writing import write_schedule
 from unfold.runs import no_effect
 from unfold.runs.closing import closing_lineup
+from unfold.runs.request import Request
 from unfold.runs.training_plan import TrainingPlan
 from unfold.training.data import Step
 from unfold.training.llr_network import observed
@@ -27,11 +28,8 @@ from unfold.training.probe import check_kernel, check_same, probe
 CHANNELS = 4
 
 
-def rehearse(detector: Unfolded, plan: TrainingPlan, given: Collection[str] = ()) -> None:
-    """Refuse a run that would fail later, and warn of what has no effect. `detector` is used up.
-
-    `given` has the keys that the user has set.
-    """
+def rehearse(detector: Unfolded, plan: TrainingPlan, request: Request | None = None) -> None:
+    """Refuse a run that would fail later, and warn of what has no effect. `detector` is used up."""
     machines, kind = plan.settings.trainer, type(detector)
     # A step under DDP may need the other processes.
     alone = machines.devices * machines.num_nodes == 1
@@ -44,7 +42,7 @@ def rehearse(detector: Unfolded, plan: TrainingPlan, given: Collection[str] = ()
         with suppress(Exception), _trying(detector, ""), evaluating(detector):  # It may have none.
             detector.llr(*plan.data.draw("validation", 1, 1, plan.data.settings.snr_db).batch[:3])
     no_effect.warn_of_steps(kind, in_training if alone else called, called)
-    no_effect.warn_of_keys(detector, plan, given, steps.get("backprop"))
+    no_effect.warn_of_keys(detector, plan, request or Request(), steps.get("backprop"))
 
 
 def _take_steps(detector: Unfolded, plan: TrainingPlan) -> dict[str, Step]:

@@ -1,9 +1,11 @@
 """A sweep's folder: the command that began it, and its jobs under labels that tell them apart."""
 
+import itertools
 import json
+import os
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -20,6 +22,7 @@ from unfold.settings import flattened
 
 FORMAT_VERSION = 1
 FILE = "sweep.json"
+BATCH = "batch"  # the folder with the files of a second sweep, whose jobs lie beside the first's
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 LONGEST_NAME = 120  # characters, in the name of a TensorBoard run
 
@@ -28,7 +31,7 @@ LONGEST_NAME = 120  # characters, in the name of a TensorBoard run
 class Job:
     """`swept` has the overrides in which it differs, and `config` its keys as they were at first.
 
-    `folder` lies inside the sweep's. A job that resumes or redraws a run works `elsewhere`.
+    `folder` is as seen from the sweep's. A job that resumes or redraws a run works `elsewhere`.
     """
 
     overrides: list[str]
@@ -81,6 +84,12 @@ class Sweep:
         name = f"--config-name={stored['hydra']['job']['config_name']}"
         return cls(folder, command, [name, *arguments], runtime["cwd"])
 
+    def whole(self) -> Self:
+        """Return the sweep with the jobs of all batches that share its folder."""
+        is_batch = all(job.folder.startswith("..") for job in self.jobs)
+        folder = self.folder.parent if is_batch and Sweep.read(self.folder.parent) else self.folder
+        return replace(self, folder=folder, jobs=listed_jobs(folder))
+
     def results(self, job: Job) -> Results | None:
         """Return the results of a job that has finished."""
         path = Path(job.elsewhere or self.folder / job.folder).expanduser()
@@ -113,14 +122,10 @@ class Sweep:
 def job_at(folder: Path) -> tuple[Sweep, Job] | None:
     """Return the sweep and the job whose folder this is, if it is one."""
     folder = folder.resolve()
-    for parent in folder.parents:
-        if (
-            (parent / FILE).is_file()
-            and (parent / ORIGIN).is_file()
-            and (sweep := Sweep.read(parent))
-        ):
+    for own in (x for parent in folder.parents for x in (parent, *_batches(parent))):
+        if (own / FILE).is_file() and (own / ORIGIN).is_file() and (sweep := Sweep.read(own)):
             for job in sweep.jobs:
-                if parent / job.folder == folder:
+                if (own / job.folder).resolve() == folder:
                     return sweep, job
     return None
 
@@ -172,16 +177,28 @@ def jobs_in(folder: Path, having: str = "config.yaml") -> dict[str, Path]:
 
 
 def listed_jobs(folder: Path) -> list[Job]:
-    """Return the jobs that a sweep has stored; or else the runs in the folder."""
-    if (sweep := Sweep.read(folder)) and sweep.jobs:
-        return sweep.jobs
+    """Return the jobs that the sweeps in a folder have stored, and then the other runs in it."""
+    first = sweep.jobs if (sweep := Sweep.read(folder)) else []
+    jobs = {job.folder: job for job in first}
+    for batch in filter(None, map(Sweep.read, _batches(folder))):
+        moved = {os.path.normpath(f"{BATCH}/{job.folder}"): job for job in batch.jobs}
+        jobs |= {name: replace(job, folder=name) for name, job in moved.items()}
     names = sorted((x.parent.name for x in folder.glob("*/config.yaml")), key=lambda x: (len(x), x))
-    given = [_overrides(folder / name) for name in names]
-    labels = [label_of(swept) for swept in swept_values(given, ())]
-    if len(set(labels)) < len(labels) or not all(labels):
-        labels = names
-    swept = swept_in({name: str(folder.absolute() / name) for name in names})
-    return [Job(*job, swept.get(job[1], {})) for job in zip(given, names, labels, strict=True)]
+    jobs |= {x: Job(_overrides(folder / x), x, x) for x in names if x not in jobs}
+    if len(jobs) == len(first):
+        return first
+    labels = [label_of(x) for x in swept_values([job.overrides for job in jobs.values()], ())]
+    is_clear = all(labels) and len(set(labels)) == len(labels)
+    swept = swept_in({name: str(folder.absolute() / name) for name in jobs})
+    return [
+        replace(job, label=label if is_clear else name, swept=swept.get(name, job.swept))
+        for (name, job), label in zip(jobs.items(), labels, strict=True)
+    ]
+
+
+def _batches(folder: Path) -> list[Path]:
+    folders = (folder / f"{BATCH}{f'+{n}' * (n > 1)}" for n in itertools.count(1))
+    return list(itertools.takewhile(Path.is_dir, folders))
 
 
 def _overrides(job: Path) -> list[str]:

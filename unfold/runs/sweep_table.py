@@ -11,9 +11,11 @@ from unfold.evaluation.results import Results, Row, by_detector, one_error, writ
 from unfold.evaluation.styles import family
 from unfold.evaluation.swept import Swept, averaged, label_without, with_config, with_keys
 from unfold.evaluation.table import notes, rows_text
+from unfold.export.checkpoint import read_checkpoint
 from unfold.runs.identity import CHANNELS, Identity
-from unfold.runs.sweep import Sweep, listed_jobs
+from unfold.runs.sweep import Job, Sweep, listed_jobs
 from unfold.runs.sweep_results import Finished, combined, is_training, joined
+from unfold.settings import flattened
 
 GAIN = ("gain_db", "gain_db_low", "gain_db_high")
 
@@ -45,12 +47,13 @@ def sweep_table(folder: Path) -> str:
     ]
     said = [f"{label}: {note}" for label, results in finished.items() for note in notes(results)]
     swept = {job.label: job.swept for job in sweep.jobs}
+    scores = {job.label: _score(sweep, job) for job in sweep.jobs if job.label in finished}
     tables = _by_rate([(job, finished[job.label]) for job in sweep.jobs if job.label in finished])
     means = (averaged(with_config(table, {"over": "seed"})) for table in tables)
     parts = [
         *map(rows_text, tables),
         *(f"Means over the seeds:\n{rows_text(x)}" for x in means if "over" in x.rows[0]),
-        _scores(finished, swept),
+        _scores(finished, swept, scores),
         "\n".join(missing),
         "\n".join(f"Note: {note}" for note in (*said, *_changed_files(finished))),
     ]
@@ -65,7 +68,7 @@ def write_summary(sweep: Sweep) -> dict[str, str]:
             rows.append({"job": job.folder, "failure": sweep.error(job) or "not finished"})
             continue
         rates.add(results.rate)
-        more = {"validation_score": score_of(results)}
+        more = {"validation_score": _score(sweep, job)}
         for name, gain in results.provenance.get("gain_db", {}).items():
             more |= zip(GAIN, gain, strict=True) if gain and family(name) == TUNED else ()
         rows += [{"job": job.folder} | row | more for row in _own_rows(results)]
@@ -90,17 +93,32 @@ def _by_rate(jobs: Finished) -> list[Results]:
     return [joined([each for each in own if each[1].rate == rate]) for rate in rates]
 
 
-def _scores(finished: Mapping[str, Results], swept: Swept) -> str:
+def _score(sweep: Sweep, job: Job) -> float | None:
+    """A training of release 0.4 has its score only in its checkpoint, and only that of errors."""
+    results, last = sweep.results(job), sweep.folder / job.folder / "last.ckpt"
+    assert results is not None
+    if (score := score_of(results)) is not None or not is_training(results):
+        return score
+    if "mutual_information" in results.rows[0] or not last.exists():
+        return None
+    return float(read_checkpoint(last.read_bytes())["unfold"]["progress"]["best_score"])
+
+
+def _scores(
+    finished: Mapping[str, Results], swept: Swept, known: Mapping[str, float | None]
+) -> str:
     """Jobs that differ only in their seed are ranked as one, unless all jobs do."""
     groups: dict[str, list[tuple[float, str]]] = {}
     for job, results in finished.items():
-        if (score := score_of(results)) is not None:
+        if (score := known[job]) is not None:
             label = label_without(swept[job], "seed") if swept[job].keys() > {"seed"} else job
             groups.setdefault(label, []).append((score, _validation_data(results)))
     if not groups:
         return ""
     scores = {label: [score for score, _ in group] for label, group in groups.items()}
-    if len({frozenset(data for _, data in group) for group in groups.values()}) == 1:
+    if unknown := [job for job, score in known.items() if score is None]:
+        heading = f"Validation scores. {'; '.join(unknown)} has none, so none is the best:"
+    elif len({frozenset(data for _, data in group) for group in groups.values()}) == 1:
         heading = "Validation scores, the best first. Choose by these:"
         scores = dict(sorted(scores.items(), key=lambda item: statistics.fmean(item[1])))
     else:
@@ -113,11 +131,22 @@ def _scores(finished: Mapping[str, Results], swept: Swept) -> str:
 
 
 def _validation_data(results: Results) -> str:
-    about = results.provenance
-    points = about.get("validation", {}).get("on") or sorted({x["snr_db"] for x in results.rows})
-    identity = Identity.of_results(results)
-    drops = [identity.samples.get(key) for key in ("data.seed", "data.val_drops")]
-    return repr((identity.system, identity.digests.get(CHANNELS), drops, points))
+    """Return all that two scores must share to compare, as the config of any release tells it."""
+    config, identity = results.provenance["config"], Identity.of_results(results)
+    keys = flattened(config) | identity.samples
+    on = [sorted(identity.system.items()), keys.get("data.seed"), keys.get("data.val_drops")]
+    if not is_training(results):
+        return repr(
+            (on, identity.digests.get(CHANNELS), sorted({x["snr_db"] for x in results.rows}))
+        )
+    training = config["training"]
+    on += [training.get(key) for key in ("val_points", "val_channels", "vectors", "mix")]
+    on += [
+        [float(x) for x in training["snr_db"]],
+        "layers_mean" in results.rows[0] and training["layer_cost"],
+    ]
+    judge = results.provenance.get("validation", {}).get("on", {}).get("judge", "errors")
+    return repr((on, results.provenance.get("channels_sha256"), judge))
 
 
 def _changed_files(finished: Mapping[str, Results]) -> list[str]:

@@ -1,7 +1,9 @@
 """Compare the channels of an evaluation with those that a schedule was trained on."""
 
 import re
-from collections.abc import Mapping, Sequence
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from unfold.channels.source import Source, name_of, title_of
 from unfold.detectors.catalogue import algorithm_class
 from unfold.detectors.schedule import Schedule
 from unfold.errors import UnfoldError
-from unfold.runs.config import Config, channel_source, packaged
+from unfold.runs.config import Config, channel_source, data_overrides, packaged
 from unfold.runs.folder import read_config
 
 
@@ -41,9 +43,20 @@ def trained_group(
     return group
 
 
-def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) -> list[str]:
-    """Return a line for each kind of channel that a schedule was trained on instead of these."""
+def mismatches(
+    schedules: Mapping[str, Schedule],
+    data: Config,
+    source: Source,
+    as_trained: Callable[[Config], Config] | None = None,
+) -> list[str]:
+    """Return a line for each kind of channel that a schedule was trained on instead of these.
+
+    `as_trained` gives what `data=trained` would stand for, or refuses.
+    """
     labels: dict[str, list[str]] = {}
+    offered = None
+    with suppress(UnfoldError):
+        offered = _model(as_trained({}) if as_trained else trained_group({}, schedules, (), ()))
     for label, schedule in schedules.items():
         trained, about = training_data(schedule), schedule.provenance
         if trained is None or algorithm_class(schedule.algorithm).serves_any_channel(schedule):
@@ -53,11 +66,20 @@ def mismatches(schedules: Mapping[str, Schedule], data: Config, source: Source) 
         if not same_model or trained_size(about) not in (None, list(source.size())):
             title = about.get("channels") or _title(trained) or "other channels"
             said = f"trained on {title}, but measured on {title_of(source)}"
-            said += "; data=trained uses the former."
+            said += f"; {_remedy(trained, offered)}."
             if all(digests) and _model(trained) == _model(data) and not same_model:
                 said = f"trained on other matrices than {name_of(source)} holds; check data.path."
             labels.setdefault(said, []).append(label)
     return [f"{', '.join(names)}: {said}" for said, names in labels.items()]
+
+
+def _remedy(trained: Config, offered: object) -> str:
+    if _model(trained) == offered:
+        return "data=trained uses the former"
+    if not _is_packaged(trained):
+        return "for the former, evaluate it alone, with its own data group"
+    keys = data_overrides(trained | {"_target_": released.current(trained["_target_"])})
+    return f"{shlex.join(keys)} uses the former"
 
 
 def _is_packaged(group: Config) -> bool:

@@ -14,6 +14,7 @@ from unfold.evaluation.styles import counted
 from unfold.export.reading import build
 from unfold.export.writing import write_schedule
 from unfold.runs import closing, tuned_rival
+from unfold.runs.request import Request
 from unfold.runs.sweep import job_at
 from unfold.runs.training_plan import Train, TrainingPlan, resolve
 from unfold.training.learning_curve import rounds
@@ -44,9 +45,9 @@ class Run:
         return float(self.results.results.provenance["validation"]["score"])
 
 
-def trained(composed: DictConfig) -> Run | None:
+def trained(composed: DictConfig, request: Request | None = None) -> Run | None:
     """Run one job. Of the processes of a launcher, only the first returns it."""
-    return run(resolve(composed))
+    return run(resolve(composed, request))
 
 
 def run(plan: TrainingPlan, more: "Attached | None" = None) -> Run | None:
@@ -69,7 +70,7 @@ def run(plan: TrainingPlan, more: "Attached | None" = None) -> Run | None:
         attached = attached.joined(more or Attached())
         stages = partial(fit.run_stages, module, data, settings.trainer, folder, plan.group)
         if plan.group.rank:
-            stages(Board(folder, {}), attached=attached)  # It writes only in the first process.
+            stages(Board(folder, {}), attached)  # It writes only in the first process.
             return None
 
         # Run the gradient stages.
@@ -89,8 +90,8 @@ def run(plan: TrainingPlan, more: "Attached | None" = None) -> Run | None:
                 watched[TUNED] = build(rival, plan.backend)
         swept = found[0].hyperparameters(found[1]) if (found := job_at(folder)) else {}
         shown = plan.provenance["config"], plan.place.origin.overrides, swept
-        board = Board(log_folder(folder), *shown, watched)
-        stages(board, attached=attached)
+        board = Board(log_folder(folder), *shown, watched, own_folder=folder / "tensorboard")
+        stages(board, attached)
 
         # Export the schedule, score it on validation drops, and compare it on test drops.
         schedule = fit.export(data, folder, plan.backend)
@@ -108,5 +109,5 @@ def run(plan: TrainingPlan, more: "Attached | None" = None) -> Run | None:
 
 def log_folder(folder: Path) -> Path:
     """Return where a run writes for TensorBoard. The jobs of a sweep lie side by side."""
-    own, found = folder / "tensorboard", job_at(folder)
-    return found[0].log_folder(found[1]) if found and not own.exists() else own
+    found = job_at(folder)
+    return found[0].log_folder(found[1]) if found else folder / "tensorboard"

@@ -1,7 +1,7 @@
 """Check the keys of a training run, and settle all that it will do."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -24,8 +24,9 @@ from unfold.runs import model, snr, tuned_rival
 from unfold.runs.config import Config, changed, channel_source, checked, named_source, provenance
 from unfold.runs.identity import Identity, digests_of, identity_of
 from unfold.runs.origin import code_of, template_of
-from unfold.runs.overrides import check_experiment, given_keys, own_keys, resolved
+from unfold.runs.overrides import check_keys_of_experiment, resolved
 from unfold.runs.place import Place
+from unfold.runs.request import Request
 from unfold.runs.stages import stage_changes
 from unfold.settings import Seed, Settings, flattened
 from unfold.training.settings import Machines, Training
@@ -41,9 +42,9 @@ class Train(Settings):
     model: dict[str, Any]
     training: Training
     trainer: Machines
+    seed: Seed  # It comes before `test`, which repeats it, so that an error names this key.
     test: MonteCarlo
-    modulation: str
-    seed: Seed
+    modulation: str = Field(coerce_numbers_to_str=True)
     run_dir: str
     resume: str | None
     init: str | None = None
@@ -73,14 +74,16 @@ class TrainingPlan:
     rival: Schedule | None = None
 
 
-def resolve(composed: DictConfig) -> TrainingPlan:
+def resolve(composed: DictConfig, request: Request | None = None) -> TrainingPlan:
     """Return the plan, once all that can fail has been tried. It writes nothing but caches."""
-    check_experiment(Train, asked := resolved(composed), "evaluate.py")
+    request, asked = request or Request.running(composed), resolved(composed)
+    experiment = request.choices.get("experiment")
+    check_keys_of_experiment(Train, asked, "evaluate.py", experiment, request.typed)
     group = ProcessGroup.launched().if_same(asked | {"run_dir": None})
-    config, start = model.settled(asked)
+    config, start = model.settled(asked, request)
     groups = {key: snr.provisional(config[key]) for key in ("training", "test")}
     settings = checked(Train, config | groups)
-    place = group.from_first(lambda: Place.of("train", config, template_of(composed)))
+    place = group.from_first(lambda: Place.of("train", config, template_of(composed), request))
     source, new_detector = channel_source(settings.data), partial(_detector, settings, start)
     detector = new_detector()
     settings.training.check_size(*source.size(), detector.period)
@@ -101,7 +104,7 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     Attached.of_config(settings.callbacks, {}, place.folder)  # A logger may write when it is built.
     group.from_first(lambda: place.check_channels(config))
     mix, modulation = _mix(settings, detector), detector.constellation.name
-    changes |= _snrs(config, settings, snr.Finder(source, modulation))
+    changes |= _snrs(config, settings, snr.Finder(source, modulation), place.given)
     config, settings = changed(config, changes), changed(settings, changes)
     data = MimoData(source, modulation, settings.training, settings.seed, mix)
     if detector.reads_paths and settings.training.backprop.steps > 1:
@@ -128,7 +131,7 @@ def resolve(composed: DictConfig) -> TrainingPlan:
     plan = TrainingPlan(
         config, settings, place, identity, about, start, new_detector, data, backend, group, rival
     )
-    rehearse(detector, plan, own_keys())
+    rehearse(detector, plan, request)
     return plan
 
 
@@ -146,10 +149,10 @@ def _warn_of_few_users(users: int) -> None:
         )
 
 
-def _snrs(config: Config, settings: Train, finder: snr.Finder) -> Config:
+def _snrs(config: Config, settings: Train, finder: snr.Finder, given: Collection[str]) -> Config:
     """Return the SNRs of the training and of the closing table, with numbers for `auto`."""
     asked, coded = flattened(config), settings.training.by_information
-    chosen = bool(settings.resume) or "test.snr_db" in given_keys()
+    chosen = bool(settings.resume) or "test.snr_db" in given
     changes: Config = {"test.detail_vectors": settings.test.max_vectors} if coded else {}
     if "auto" in str(asked[key := "training.snr_db"]):
         changes[key] = tuple(finder.training(key, asked[key], coded=coded))

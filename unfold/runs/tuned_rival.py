@@ -16,7 +16,6 @@ from unfold.evaluation.tuning import tuned, tuned_depth
 from unfold.export.reading import read_schedule
 from unfold.export.writing import write_schedule
 from unfold.runs.config import Config
-from unfold.runs.overrides import typed_keys
 from unfold.runs.place import Place
 
 if TYPE_CHECKING:
@@ -73,9 +72,9 @@ def is_start(config: Config) -> bool:
     return str(config["init"]).partition("@")[0] == TUNED
 
 
-def model_to_start(config: Config) -> Config:
+def model_to_start(config: Config, typed: Mapping[str, str]) -> Config:
     """Return the model at the depth that `init` asks for, if it can take the constants."""
-    model, typed = config["model"], typed_keys()
+    model = config["model"]
     kind = model.get("perturbation"), model.get("rho_unit")
     if kind != ("l1", "noise") or not all(isinstance(model.get(x), Mapping) for x in SEQUENCES):
         raise UnfoldError(

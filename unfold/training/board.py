@@ -19,7 +19,7 @@ from unfold.export.document import to_document
 from unfold.settings import flattened
 from unfold.training.data import MimoData
 from unfold.training.event_log import EventLog
-from unfold.training.validation import COMMON_SCORE, Validation, validate
+from unfold.training.validation import COMMON_SCORE, INFORMATION_SCORE, SCORE, Validation, validate
 
 USUAL_KEYS = (
     *("model.layers", "modulation", "training.snr_db", "seed"),
@@ -33,6 +33,7 @@ class Board(Callback, Logger):
 
     The learned one gets whatever the module or a callback passes to `log`.
     A job of a sweep has `swept` keys. Its learned detector is the run that `folder` itself names.
+    Its `own_folder` gets a copy, which is laid out like that of a single run.
     `more_rivals` join those that the detector and the judge bring.
     """
 
@@ -43,7 +44,9 @@ class Board(Callback, Logger):
         overrides: Sequence[str] = (),
         swept: Mapping[str, Any] | None = None,
         more_rivals: Mapping[str, Detector] | None = None,
+        own_folder: Path | None = None,
     ) -> None:
+        self.own_folder = own_folder if own_folder != folder else None
         self.more_rivals = dict(more_rivals or {})
         self.swept = dict(swept or {})
         self.overrides = overrides
@@ -65,9 +68,11 @@ class Board(Callback, Logger):
         self.detectors |= self.more_rivals
         self.writers = {name: self._log(name) for name in self.detectors}
         # HParams opens on the first five keys of the alphabet, so a sweep gives only its own.
-        shown = self.swept or _that_matter(self.hyperparameters, self.overrides)
+        usual = _that_matter(self.hyperparameters, self.overrides)
+        best = INFORMATION_SCORE if module.settings.by_information else SCORE
         text = yaml.safe_dump(dict(self.hyperparameters), sort_keys=False, allow_unicode=True)
-        self.writers["learned"].describe(shown, COMMON_SCORE, text)
+        for log, shown in zip(self.writers["learned"].logs, (self.swept, usual), strict=False):
+            log.describe(shown or usual, COMMON_SCORE, text, best)
         if not module.progress.steps:
             self.log_metrics(module.validation_metrics(), -1)
             self._add_rivals(trainer, module)
@@ -98,7 +103,7 @@ class Board(Callback, Logger):
             if module.ended_stage or trainer.should_stop:
                 self._add_figures(trainer, module)
             for each in self.writers.values():
-                each.writer.flush()
+                each.flush()
 
     def _add_rivals(self, trainer: Any, module: Any) -> None:
         data = trainer.datamodule
@@ -116,6 +121,8 @@ class Board(Callback, Logger):
         ]
         writer.figure("ser_by_layer", _for_a_card(figures.ser_by_layer(rows)), step)
         document = to_document(module.detector.schedule())
+        if module.detector.domains:
+            writer.figure("schedules", figures.schedules({"learned": document}), step)
         for name in figures.sequences_in({"learned": document}):
             kept = ("algorithm", "rho_unit", name)
             one = {"learned": {key: x for key, x in document.items() if key in kept}}
@@ -125,10 +132,11 @@ class Board(Callback, Logger):
         """Add the score of the exported detector, whose calibration follows the last step."""
         log = self._log("learned")
         log.scalar(COMMON_SCORE, score, history[-1]["step"] + 1 if history else 0)
-        log.writer.close()
+        log.close()
 
     def _log(self, name: str) -> EventLog:
-        return EventLog(self.folder if self.swept and name == "learned" else self.folder / name)
+        shared = self.folder if self.swept and name == "learned" else self.folder / name
+        return EventLog(shared, self.own_folder and self.own_folder / name)
 
     def rival(self, name: str, data: MimoData, device: Any = "cpu") -> Validation:
         """Return a rival's validation. A rival does not change, so it is measured once."""
@@ -138,7 +146,7 @@ class Board(Callback, Logger):
 
     def on_train_end(self, *_: Any, **__: Any) -> None:
         for each in self.writers.values():
-            each.writer.close()
+            each.close()
         self.writers = {}
 
     on_exception = on_train_end

@@ -49,6 +49,8 @@ def evolution_strategies_loss(
         losses = losses + 0 * x.real.sum()  # a diverged member makes this a step to skip
         plus, minus = losses.chunk(2)
         gains = (plus - minus) / ((plus - minus).square().mean().sqrt() + 1e-12) / settings.pairs
-    terms = [(torch.tensordot(gains, noise[name], 1) * x).sum() for name, x in parameters.items()]
+    terms = [
+        (torch.tensordot(gains.to(x), noise[name], 1) * x).sum() for name, x in parameters.items()
+    ]
     slope = torch.stack(terms)
     return losses.mean() + (slope - slope.detach()).sum()

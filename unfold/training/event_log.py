@@ -10,32 +10,48 @@ from torch.utils.tensorboard.summary import hparams
 
 
 class EventLog:
-    """A resumed run repeats its last steps with the same values, so it leaves those on disk out."""
+    """A resumed run repeats its last steps with the same values, so it leaves those on disk out.
 
-    def __init__(self, folder: Path) -> None:
+    The folder `copy` gets all of it too, but for the description.
+    """
+
+    def __init__(self, folder: Path, copy: Path | None = None) -> None:
         self.last_step: dict[str, int] = {}
         for path in folder.glob("events.out.tfevents.*"):
             for event in LegacyEventFileLoader(str(path)).Load():
                 for value in event.summary.value:
                     self.last_step[value.tag] = max(event.step, self.last_step.get(value.tag, 0))
         self.writer = SummaryWriter(folder)
+        self.logs: list[EventLog] = [self, *([EventLog(copy)] if copy else [])]
 
     def scalar(self, tag: str, value: Any, step: int) -> None:
         """Add a point to a chart."""
-        if self._is_new(tag, step):
-            self.writer.add_scalar(tag, value, step)
+        for writer in self._lacking(tag, step):
+            writer.add_scalar(tag, value, step)
 
     def figure(self, tag: str, figure: Figure, step: int) -> None:
         """Add an image."""
-        if self._is_new(tag, step):
-            self.writer.add_figure(tag, figure, step, close=False)
+        for writer in self._lacking(tag, step):
+            writer.add_figure(tag, figure, step, close=False)
 
-    def describe(self, hyperparameters: dict[str, Any], metric: str, config: str) -> None:
-        """Give the run its row in HParams, and its config in Text."""
-        if self._is_new("config/text_summary", 0):
-            for summary in hparams(hyperparameters, {metric: 0}):
+    def describe(
+        self, hyperparameters: dict[str, Any], metric: str, config: str, *more: str
+    ) -> None:
+        """Give the run its row in HParams, with `more` metrics, and its config in Text."""
+        if "config/text_summary" not in self.last_step:
+            for summary in hparams(hyperparameters, dict.fromkeys((metric, *more), 0)):
                 self.writer._get_file_writer().add_summary(summary)
             self.writer.add_text("config", f"```yaml\n{config}```")
 
-    def _is_new(self, tag: str, step: int) -> bool:
-        return step > self.last_step.get(tag, -1)
+    def flush(self) -> None:
+        """Put all on disk."""
+        for log in self.logs:
+            log.writer.flush()
+
+    def close(self) -> None:
+        """End the run's files."""
+        for log in self.logs:
+            log.writer.close()
+
+    def _lacking(self, tag: str, step: int) -> list[Any]:
+        return [log.writer for log in self.logs if step > log.last_step.get(tag, -1)]

@@ -56,11 +56,11 @@ def run_stages(
     machines: Machines,
     folder: Path,
     group: ProcessGroup,
-    *watching: Callback,
-    attached: Attached | None = None,
+    *watching: Callback | Attached,
 ) -> None:
     """Run the rounds that `folder` lacks. They leave best.ckpt and last.ckpt."""
-    last, attached = folder / "last.ckpt", attached or Attached()
+    last, ours = folder / "last.ckpt", [x for x in watching if isinstance(x, Callback)]
+    attached = next((x for x in watching if isinstance(x, Attached)), Attached())
     names = [each.state_key for each in attached.callbacks]
     if checkpoint := group.from_first(lambda: _read(last) if last.exists() else None):
         module.restore(checkpoint)
@@ -73,8 +73,8 @@ def run_stages(
         warn(f"The run goes on without {', '.join(missing)}; to keep that, pass it again.")
     has_bar = any(isinstance(each, ProgressBar) for each in attached.callbacks)
     bars = [StageBars()] * (not has_bar and machines.passed_on().get("enable_progress_bar", True))
-    callbacks = [*bars, *watching, *attached.callbacks, SaveRounds(folder, names)]
-    loggers = [*attached.loggers, *(each for each in watching if isinstance(each, Logger))]
+    callbacks = [*bars, *ours, *attached.callbacks, SaveRounds(folder, names)]
+    loggers = [*attached.loggers, *(each for each in ours if isinstance(each, Logger))]
     with running(machines, group, len(module.rounds), callbacks, loggers, folder) as trainer:
         trainer.fit(module, datamodule=data)
 

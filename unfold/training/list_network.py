@@ -100,7 +100,7 @@ def fitted(draws: Tensor, start: Tensor, steps: int, lr: float = 0.02) -> list[f
     """Return the network with the most information that nowhere has much less than its rival."""
     generator, sample = torch.Generator().manual_seed(0), draws[:, :50, 3 + SOURCES :].flatten(0, 1)
     mean, spread = sample.mean(0), sample.std(0).clamp_min(0.1)
-    change = torch.zeros(len(start), requires_grad=True)
+    change = torch.zeros(len(start), dtype=torch.float32, requires_grad=True)
 
     def network() -> Tensor:
         # The change is learned for standardised features, which are far better conditioned.

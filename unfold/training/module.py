@@ -234,8 +234,8 @@ class Unfolding(LightningModule):
         for name, norm in norms.items():  # A network gets one chart.
             short = name.removeprefix("sequences.").removesuffix(".offset")
             squares[short if name.endswith(".offset") else name.partition(".")[0]] += norm**2
-        # By the alphabet, this name comes after the loss and the error rates.
-        named = {f"weight_gradient_norm_{stage}/{name}": x**0.5 for name, x in squares.items()}
+        tags = (f"gradient_norm_{stage}", f"weight_gradient_norm_{stage}")  # Both are released.
+        named = {f"{tag}/{name}": x**0.5 for tag in tags for name, x in squares.items()}
         self.log_dict({f"loss/{stage}": loss, **named}, batch_size=1)
 
     def _skip(self, step: Step, names: list[str]) -> None:

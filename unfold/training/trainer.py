@@ -67,6 +67,10 @@ def check_machines(machines: Machines, group: ProcessGroup | None = None) -> Non
             f"Several nodes need Slurm or torchrun; start {machines.devices} processes on each of "
             f"{machines.num_nodes}, or for a new run set trainer.num_nodes=1."
         )
+    if group.size > 1 and machines.accelerator != "cpu" and (started := launch()):
+        devices = started.machines()["devices"]
+        if started.size % started.nodes or max(group.gathered(started.local_rank)) >= devices:
+            raise UnfoldError("The nodes differ in their processes; use --ntasks-per-node.")
     with _quiet():
         _trainer(machines, group, 1, [])
 
@@ -115,16 +119,18 @@ def _refuse_a_misfit(error: str) -> None:
 class _Launched(LightningEnvironment):
     """Tells Lightning of a launcher's processes, so that it does not guess from the variables."""
 
-    def __init__(self, started: Launch) -> None:
+    def __init__(self, started: Launch, *, on_cpu: bool) -> None:
         super().__init__()
-        self.started = started
+        self.started, self.on_cpu = started, on_cpu
 
     @property
     def creates_processes_externally(self) -> bool:
         return True
 
     def local_rank(self) -> int:
-        return self.started.local_rank
+        """Lightning takes all nodes to have as many processes. On CPUs, any numbering serves."""
+        even = self.started.rank % self.started.machines()["devices"]
+        return even if self.on_cpu else self.started.local_rank
 
     def node_rank(self) -> int:
         return self.started.rank // self.started.machines()["devices"]
@@ -168,7 +174,7 @@ def _trainer(
     callbacks = [StopBetweenBatches(), *callbacks]
     environment = LightningEnvironment()
     if group.size > 1 and (started := launch()):
-        strategy, environment = "ddp", _Launched(started)
+        strategy, environment = "ddp", _Launched(started, on_cpu=machines.accelerator == "cpu")
         machines = machines.model_copy(update=started.machines())
     else:
         # Plain "ddp" would run the command line again in each process, and with it a whole sweep.
