@@ -1,5 +1,6 @@
 """What a release stored or shipped must keep opening, and keep its meaning."""
 
+import copy
 import inspect
 import pkgutil
 import shutil
@@ -10,11 +11,12 @@ import numpy as np
 import pytest
 import torch
 import with_network
-from commands import ROOT, Started, read
+from commands import ROOT, TINY, Started, read, run
 from hydra import compose, initialize_config_dir
 from problems import problem
 from safetensors.torch import load_file
 
+import outputs
 import unfold
 from unfold import released
 from unfold.channels.tr38901 import Tr38901
@@ -59,7 +61,7 @@ def test_a_version_1_schedule_keeps_its_curve():
 
 
 def test_released_import_paths_resolve():
-    for name in (name for folder in (V1, V2, V3, V4) for name in read(folder / "names.json")):
+    for name in (name for folder in (V1, V2, V3, V4, V5) for name in read(folder / "names.json")):
         assert pkgutil.resolve_name(name) is not None
 
 
@@ -130,7 +132,7 @@ def without_newer_keys(config, stored):
     return {key: without_newer_keys(x, stored[key]) for key, x in config.items() if key in stored}
 
 
-@pytest.mark.parametrize("release", [1, 2, 4])
+@pytest.mark.parametrize("release", [1, 2, 4, 5])
 def test_a_program_written_for_a_release_still_works(release, tmp_path):
     program = ROOT / f"tests/programs/release_{release}.py"
     Started(program, ROOT, cwd=tmp_path).succeeded()
@@ -179,8 +181,9 @@ def test_renamed_fields_keywords_and_overridden_methods_keep_working():
     for module, places in RENAMED.items():
         for path, names in places.items():
             found = pkgutil.resolve_name(f"unfold.{module}:{path}")
-            known = inspect.getsource(inspect.unwrap(found))
-            assert all(new in known for new in names.values()), path
+            for old, new in names.items():
+                takes_it = new in inspect.signature(found).parameters
+                assert takes_it or hasattr(found, old), (path, old)
 
 
 @pytest.mark.parametrize("name", ["schedule.json", "best.ckpt"])
@@ -206,3 +209,64 @@ def test_a_stored_fine_tuning_resumes_to_the_schedule_of_an_unbroken_run(folder,
     assert ["could not be checked" in str(x.message) for x in said] == [True] * (folder == V4)
     for name, values in schedule.values.items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-3)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2", "v4", "v5"])
+def test_pickled_detectors_give_what_they_gave(version, tmp_path):
+    stored = torch.load(V1.with_name(version) / "detectors.pt", weights_only=False)
+    for name, (detector, x, llr) in stored["detectors"].items():
+        with torch.no_grad():
+            for each in (detector, copy.deepcopy(detector)):
+                torch.testing.assert_close(each(*stored["inputs"]), x, msg=name)
+                torch.testing.assert_close(each.llr(*stored["inputs"]), llr, msg=name)
+        detector.load_state_dict(detector.state_dict())
+        if hasattr(detector, "schedule"):
+            unfold.save(detector, tmp_path / "again.json")
+            again = unfold.load(tmp_path / "again.json", backend="torch")
+            torch.testing.assert_close(again.llr(*stored["inputs"]), llr, atol=0.01, rtol=0.01)
+            assert list(detector.make_trainable().parameters())
+
+
+class WithLog(with_network.Denoised):
+    algorithm = "with_log"
+
+    def __init__(self, modulation, layers, **sequences):
+        super().__init__(modulation, layers, **sequences)
+        self.diagnostics = []
+
+
+class WithModule(with_network.Denoised):
+    algorithm = "with_module"
+
+    def __init__(self, modulation, layers, **sequences):
+        super().__init__(modulation, layers, **sequences)
+        self.register_buffer("diagnostics", torch.ones(1))
+        assert self.diagnostics.item() == 1
+
+
+class WithMethod(with_network.Denoised):
+    algorithm = "with_method"
+
+    def diagnostics(self):
+        return "mine"
+
+
+@pytest.mark.usefixtures("_training_only")
+@pytest.mark.parametrize("kind", [WithLog, WithModule, WithMethod])
+def test_a_users_detector_may_have_its_own_diagnostics(kind):
+    keys = ["model=mmnet_iid", "~model.theta1", "~model.theta2", "+model.step={init:0.5}"]
+    trained = unfold.train(*TINY, *keys, f"model._target_={__name__}.{kind.__name__}").detector
+    assert type(trained) is kind
+
+
+@pytest.mark.slow
+def test_the_names_in_all_outputs_only_add_to_those_of_each_release(tmp_path):
+    for command, *arguments in outputs.COMMANDS:
+        run("unfold-export" if command == "export" else command, *arguments, cwd=tmp_path)
+    today, releases = outputs.listed(tmp_path), sorted(V1.parent.glob("v*/outputs.json"))
+    assert len(releases) >= 2
+    for release in releases:
+        for file, names in read(release).items():
+            assert file in today, release
+            assert not set(names) - set(today[file]), (release, file)
+    assert min(today["sweep/0/tensorboard/learned/events"]) == "0_ser/mean_on_validation"

@@ -13,11 +13,17 @@ from commands import ROOT, run
 from problems import problem
 
 import unfold
-from unfold.export.reading import read_schedule
+from unfold.evaluation.monte_carlo import lost_information
+from unfold.export.reading import adapted, build, read_schedule
 from unfold.export.writing import write_schedule
 
 FLAGS = os.environ.get("LIBRARY_FLAGS", "-O1 -fno-unroll-loops")  # `make sanitize` sets its own
 PRELOAD = {"LD_PRELOAD": x, "ASAN_OPTIONS": "detect_leaks=0"} if (x := os.getenv("PRELOAD")) else {}
+
+
+def share_that_differs(llr, expected):
+    """A tie that rounding decides changes the list of a few vectors."""
+    return (~torch.isclose(llr, expected.flatten(), atol=0.02, rtol=0.01)).float().mean()
 
 
 @pytest.mark.slow
@@ -38,6 +44,11 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
     (tmp_path / "problem").write_bytes(
         b"".join(x.numpy().tobytes() for x in (y, h, noise_var, prior))
     )
+
+    def lost_bits(llr):
+        bits = unfold.load("lmmse").constellation.to_bits(s)
+        return lost_information(llr.view(bits.shape), bits) / bits.numel()
+
     for name in ("uma-16qam-fast", "uma8x4-16qam", "uma-16qam-stop", "soft", "search"):
         write_schedule(read_schedule(name), tmp_path / "schedule.h")
         checks = program("tests/native/c_checks.c", "-pthread", "-Wl,--wrap=malloc")
@@ -50,7 +61,15 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
             detector.constellation.wrong(x, detector(y, h, noise_var).flatten()).float().mean()
             < 0.02
         )
-        assert (llr - expected.flatten()).abs().median() < (1e-3 if detector.takes_prior else 0.3)
+        assert lost_bits(llr) == pytest.approx(lost_bits(expected), abs=0.01)
+        if not detector.takes_prior:  # Over a few layers, every LLR must agree.
+            short = read_schedule(name)
+            short = adapted(short, max_layers=4) if "stop" in name else short.at_depth(4)
+            write_schedule(short, tmp_path / "schedule.h")
+            checks = program("tests/native/c_checks.c", "-pthread", "-Wl,--wrap=malloc")
+            out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
+            llr, expected = torch.tensor(out[9000:]), build(short).llr(y, h, noise_var)
+        assert share_that_differs(llr, expected) < 0.01
 
     # A program that was built with a release's headers runs on today's library.
     for version, source in (("v3", "soft"), ("v2", ROOT / "tests/fixtures/v2/schedule.json")):
@@ -58,7 +77,7 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
         checks = program("tests/native/c_checks.c", "-pthread", "-Wl,--wrap=malloc", *headers)
         out = np.frombuffer(subprocess.check_output([checks, tmp_path / "problem"]), np.float32)
         expected = unfold.load(source).llr(y, h, noise_var, prior=prior)
-        assert (torch.tensor(out[9000:]) - expected.flatten()).abs().median() < 1e-3
+        assert share_that_differs(torch.tensor(out[9000:]), expected) < 0.01
 
     # One user is 70 dB stronger, which needs double precision, and no allocation for it.
     strong = h * torch.tensor([3162.0, 1, 1, 1, 1])

@@ -36,6 +36,7 @@ def pair(name, modulation="16qam"):
 
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.filterwarnings("ignore:These users interfere|With more users than antennas")
 def test_back_ends_agree_on_any_size(name, seed):
     rng, modulation = np.random.default_rng(seed), MODULATIONS[seed % 5]
     k, v = int(rng.choice([1, 2, 3, 5, 8, 9, 17])), int(rng.choice([1, 3, 9, 70]))
@@ -52,6 +53,7 @@ def test_back_ends_agree_on_any_size(name, seed):
 
 @pytest.mark.parametrize("k", [8, 16])
 @pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.filterwarnings("ignore:These users interfere|With more users than antennas")
 def test_back_ends_agree_in_float32(name, k):
     data = problem(b=12, v=5, n=24, k=k, snr_db=k - 2, double=False)
     native, plain = pair(name)
@@ -75,6 +77,7 @@ def test_results_depend_neither_on_the_threads_nor_on_the_batch(name):
 @pytest.mark.parametrize("noise_var", [0, 1e30, torch.inf])
 @pytest.mark.parametrize("case", ["zero", "rank one", "equal columns", "K > N"])
 @pytest.mark.parametrize("name", [*KERNELS, "ml"])
+@pytest.mark.filterwarnings("ignore:These users interfere|With more users than antennas")
 def test_degenerate_problems_give_finite_outputs(name, case, noise_var):
     y, h, _, _ = problem(b=3, v=3, n=2 if case == "K > N" else 8, k=4, double=False)
     h = {

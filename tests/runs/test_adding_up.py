@@ -121,7 +121,8 @@ def test_released_results_are_joined_and_say_what_they_lack_to_be_added(tmp_path
     shutil.copy(ROOT / "tests/fixtures/v1/results.json", old)
     for name, snr_db in {"joins": 6, "adds": 9}.items():
         evaluate(tmp_path / name, "data.antennas=16", "seed=1", f"snr_db={snr_db}")
-    report = unfold.evaluate(f"merge=[{old},{tmp_path / 'joins'}]", f"run_dir={tmp_path / 'both'}")
+    with pytest.warns(UserWarning, match="stored with no identity"):
+        report = unfold.evaluate(f"merge=[{old},{tmp_path / 'joins'}]", f"run_dir={tmp_path / 'b'}")
     assert [row["snr_db"] for row in report.rows] == [6, 9, 9, 12, 12]
     with pytest.raises(unfold.UnfoldError, match="lacks the errors of each drop"):
         unfold.evaluate(f"merge=[{old},{tmp_path / 'adds'}]", f"run_dir={tmp_path / 'no'}")
@@ -131,7 +132,8 @@ def test_released_results_are_joined_and_say_what_they_lack_to_be_added(tmp_path
 def test_a_stored_evaluation_resumes_and_extends(version, tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures" / version / "evaluation", tmp_path / "old")
     stored = read(folder / "results.json")["rows"][0]
-    assert unfold.evaluate(f"resume={folder}").rows[0].items() >= stored.items()
+    with pytest.warns(UserWarning, match="stored with no identity"):
+        assert unfold.evaluate(f"resume={folder}").rows[0].items() >= stored.items()
     more = unfold.evaluate(f"resume={folder}", "max_vectors=4000").rows[0]
     whole = evaluate(tmp_path / "whole", "target_errors=99999", "max_vectors=4000").rows[0]
     assert more["vectors"] == 4000

@@ -242,3 +242,37 @@ def test_the_tutorial_runs(tmp_path):
     printed = notebook.cells[-1].outputs[-1]["text"]
     before, after = map(float, re.findall(r"\d\.\d+", printed))
     assert after < 0.95 * before
+
+
+@pytest.mark.usefixtures("_training_only")
+@pytest.mark.parametrize("model", ["apsm_l1", "apsm_soft", "apsm_guided", "apsm_search", "oampnet"])
+@pytest.mark.filterwarnings("ignore:With 4 users")
+def test_a_default_of_double_precision_trains_and_evaluates(model):
+    torch.set_default_dtype(torch.float64)
+    try:
+        keys = [
+            f"model={model}",
+            "model.layers=3",
+            "data.power_spread_db=3",
+            "test.max_vectors=100",
+        ]
+        keys += ["training.backprop.steps=3", "training.smoothed.steps=3"]
+        run = unfold.train(*TINY, *keys)
+        keys = ["link=coded", "coded.drops=2", "coded.ofdm_symbols=60", "snr_db=[0,25]"]
+        rows = unfold.evaluate(f"schedule={run.folder}", "data=trained", "detectors=[]", *keys).rows
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert [row["bler"] for row in rows] == [1, 0]
+
+
+def test_a_function_may_return_any_kind_of_view(tmp_path, monkeypatch):
+    monkeypatch.setattr("unfold.runs.evaluation.draw", lambda *_: None)
+    lmmse = unfold.detector("lmmse")
+    views = {
+        "conjugate": lambda *inputs: lmmse(*inputs).conj_physical().conj(),
+        "strided": lambda *inputs: lmmse(*inputs).mT.contiguous().mT,
+        "big-endian": lambda *inputs: lmmse(*inputs).numpy().astype(">c8"),
+    }
+    keys = ["data=iid", "detectors=[lmmse]", "snr_db=6", "max_vectors=100", f"run_dir={tmp_path}"]
+    (errors,) = {row["errors"] for row in unfold.evaluate(*keys, detectors=views).rows}
+    assert errors > 0
