@@ -23,6 +23,8 @@ from unfold.settings import flattened
 from unfold.training.data import Step
 from unfold.training.module import loss_of
 
+FOR_ANY_MODEL = ("experiment/quick", "experiment/ablation", "experiment/growing")
+
 
 @contextmanager
 def recording(kind: type) -> Iterator[set[str]]:
@@ -61,7 +63,7 @@ def warn_of_keys(
     detector: Unfolded, plan: TrainingPlan, request: Request, step: Step | None
 ) -> None:
     """Name each key that the user has set in vain. `step` is one of the backprop stage."""
-    given = request.given(but=("experiment/quick", "experiment/ablation"))  # These suit any model.
+    given = request.given(but=FOR_ANY_MODEL)
     name, keys = type(detector).__name__, sorted(x for x in given if not x.endswith(".steps"))
     for prefix, reason in _reasons(detector, plan, request, step):
         if idle := [key for key in keys if f"{key}.".startswith(f"{prefix}.")]:
@@ -81,13 +83,11 @@ def _reasons(
     """Yield the keys and the groups that have no effect, each with its cause and its remedy."""
     training, machines, model = plan.settings.training, plan.settings.trainer, plan.settings.model
     name, leave, backprop = type(detector).__name__, "leave it out", training.backprop
+    chosen = request.choices.get("training") if "training" in request.typed else None
     for key, stage in training.stages.items():
         if not stage.steps:
             yield f"training.{key}", f"that stage has no steps; {leave}"
-        elif (
-            request.choices.get("training") in training.stages.keys() - {key}
-            and "training" in request.typed
-        ):
+        elif chosen in training.stages.keys() - {key}:
             warn(f"{request.typed['training']} has no effect here; add training.{key}.steps=0.")
     others = {
         "signal_clip": 0 if 0 < backprop.signal_clip < 0.01 else 1e-3,
@@ -108,11 +108,8 @@ def _reasons(
         yield "trainer.strategy", f"a launcher has started the processes; {leave}"
     if model.get("backend") == "native" and detector.backend_in_use() != "native":
         yield "model.backend", f"the kernel lacks the steps of {name}; {leave}"
-    if (
-        isinstance(detector, ApsmPlus)
-        and detector.metric != "gram"
-        and "model.load" in request.typed
-    ):
+    ignores_load = isinstance(detector, ApsmPlus) and detector.metric != "gram"
+    if ignores_load and "model.load" in request.typed:
         yield "model.load", "only the gram metric reads it; add model.metric=gram"
     for key in (x for x in request.typed if x.endswith((".knots", ".alternate"))):
         if flattened(plan.config).get(f"{key.rpartition('.')[0]}.learn") != "knots":
