@@ -220,7 +220,8 @@ def refusals_write_nothing():
 
 def a_released_kbest_keeps_its_llr_stage():
     case = Case("kbest@16", 2)
-    case.detector.llr_stage.network = case.detector.llr_stage.network.clone()
+    # With other weights, however close, Python too takes its LLRs from that stage.
+    case.detector.llr_stage.network = 1.000001 * case.detector.llr_stage.network
     stored = (Path(__file__).parent.parent / "fixtures/v4/kbest.bin").read_bytes()
     Receiver(LIBRARY, stored, 20, 9, covariance=1)(case.slot())
     case.check()
