@@ -1,10 +1,11 @@
 """Compare detectors in dB: the SNR at which the information of their LLRs reaches a level."""
 
 from collections.abc import Callable
-from copy import copy
 from functools import cache
+from typing import cast
 
 from timing import batch
+from torch import Tensor
 
 from unfold.channels.correlated import Correlated
 from unfold.channels.link import Batch
@@ -39,7 +40,8 @@ def named(name: str, modulation: str) -> Detector:
     if not name.startswith("staged@"):
         return lineup({}, [name], modulation)[name]
     kbest = KBest(modulation, k=int(name.partition("@")[2]))
-    kbest.llr_stage.network = copy(kbest.llr_stage.network)
+    # Other weights, however close, select that stage.
+    kbest.llr_stage.network = 1.000001 * cast(Tensor, kbest.llr_stage.network)
     return kbest
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from commands import read, run
+from decibels import named
 from problems import information, problem, ser
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -35,10 +36,13 @@ def sent(source, snr_db, modulation="16qam", channels=2000):
 
 
 def staged(k):
-    """K-best with the general LLR stage."""
-    kbest = unfold.detector("kbest", k=k)
-    kbest.llr_stage.network = kbest.llr_stage.network.clone()
-    return kbest
+    """K-best with the general LLR stage, as the benchmarks have it."""
+    return named(f"staged@{k}", "16qam")
+
+
+def test_the_staged_kbest_of_the_benchmarks_has_other_llrs():
+    inputs = problem(k=4)[:3]
+    assert (staged(16).llr(*inputs) - unfold.detector("kbest", k=16).llr(*inputs)).abs().max() > 0.1
 
 
 def any_look_ahead(seed, k):
@@ -102,8 +106,8 @@ def test_it_has_the_information_of_64_paths(source, snr_db, lead):
 
 def test_kbest_follows_an_edit_of_its_llr_stage():
     inputs, edited, replaced = problem(k=4)[:3], unfold.detector("kbest", k=16), staged(16)
+    replaced.llr_stage.network = 0.5 * edited.llr_stage.network
     edited.llr_stage.network.mul_(0.5)
-    replaced.llr_stage.network.mul_(0.5)
     assert torch.equal(edited.llr(*inputs), replaced.llr(*inputs))
     assert not torch.equal(edited.llr(*inputs), staged(16).llr(*inputs))
 

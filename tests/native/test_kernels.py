@@ -26,7 +26,7 @@ pytestmark = pytest.mark.usefixtures("_instruction_set")
 
 
 def with_stage(kbest):
-    kbest.llr_stage.network = kbest.llr_stage.network.clone()
+    kbest.llr_stage.network = 1.000001 * kbest.llr_stage.network  # Other weights select it.
     return kbest
 
 
