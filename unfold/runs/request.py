@@ -68,16 +68,20 @@ class Request:
 
     def given(self, but: Sequence[str] = ()) -> set[str]:
         """Return the keys that the user has typed or has set in own files, `but` some files."""
-        keys = set(self.typed)
+        return {*self.typed}.union(*(x for path, x in self._own_files if path not in but))
+
+    @cached_property
+    def _own_files(self) -> list[tuple[str, set[str]]]:
+        own = []
         if self.name and self.loader:
             texts = [*self.search_path, *self.texts]
             parsed, files = self.loader._parse_overrides_and_create_caching_repo(self.name, texts)
             for entry in create_defaults_list(files, self.name, parsed, True, False).defaults:
                 found, path = files.load_config(entry.config_path), str(entry.config_path)
-                if path not in but and not holds_defaults(path, found):
-                    own: Any = OmegaConf.to_container(found.config)
-                    keys.update(flattened(own, f"{entry.package}." if entry.package else ""))
-        return keys
+                if not holds_defaults(path, found):
+                    tree: Any = OmegaConf.to_container(found.config)
+                    own.append((path, {*flattened(tree, f"{entry.package}.".lstrip("."))}))
+        return own
 
     def recomposed(self, *, adding: Sequence[str] = (), without: Sequence[str] = ()) -> Config:
         """Return the config that the run would have with other overrides."""
