@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import runpy
+import shutil
 import signal
 import sys
 import tempfile
@@ -38,6 +39,7 @@ class Started:
 
     def __init__(self, script, *arguments, cwd=None):
         self.folder = tempfile.TemporaryDirectory()
+        script = shutil.which(script) or script  # A printed command may rely on PATH.
         given = [str(script), *map(str, arguments)], cwd or Path.cwd(), dict(os.environ)
         self.process = SERVER.Process(target=_main, args=(*given, Path(self.folder.name)))
         self.process.start()
@@ -66,7 +68,19 @@ def _main(argv, cwd, environment, outputs):
     sys.path[:0] = filter(None, environment.get("PYTHONPATH", "").split(os.pathsep))
     signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     multiprocessing.set_start_method(None, force=True)
+    if "TEST_WITHOUT_PLOTS" in environment:
+        leave_out_plots()
     runpy.run_path(argv[0], run_name="__main__")
+
+
+def leave_out_plots(replace=setattr):
+    """Build each figure, but do not render it. That takes most of the time of a short run."""
+    from unfold.evaluation import report
+    from unfold.runs import closing
+    from unfold.training.event_log import EventLog
+
+    for owner, name in ((report, "save"), (closing, "save"), (EventLog, "figure")):
+        replace(owner, name, lambda *_: None)
 
 
 def start(command, *arguments, cwd=None):

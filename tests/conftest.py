@@ -2,6 +2,7 @@ import os
 
 import pytest
 import torch
+from commands import leave_out_plots
 
 from unfold.native import library
 
@@ -20,6 +21,14 @@ def _instruction_set(request, monkeypatch):
     if request.param not in library.instruction_sets():
         pytest.skip(f"this processor has no {request.param}")
     monkeypatch.setenv("UNFOLD_ISA", request.param)
+
+
+@pytest.fixture
+def _without_plots(request, monkeypatch):
+    """Let runs and commands write no plots, unless the test is marked with `plots`."""
+    if not request.node.get_closest_marker("plots"):
+        monkeypatch.setenv("TEST_WITHOUT_PLOTS", "1")
+        leave_out_plots(monkeypatch.setattr)
 
 
 @pytest.fixture

@@ -132,7 +132,9 @@ def without_newer_keys(config, stored):
     return {key: without_newer_keys(x, stored[key]) for key, x in config.items() if key in stored}
 
 
-@pytest.mark.parametrize("release", [1, 2, 4, 5])
+@pytest.mark.parametrize(
+    "release", [2, *(pytest.param(x, marks=pytest.mark.slow) for x in (1, 4, 5))]
+)
 def test_a_program_written_for_a_release_still_works(release, tmp_path):
     program = ROOT / f"tests/programs/release_{release}.py"
     Started(program, ROOT, cwd=tmp_path).succeeded()

@@ -21,6 +21,7 @@ from unfold.runs.folder import read_config
 TRAIN = [*TINY, "model._target_=interrupting.Interrupted"]
 SYSTEM = ["data=iid", "data.antennas=8", "data.users=4", "snr_db=[8,10]", "target_errors=999999"]
 EVALUATE = [*SYSTEM, "detectors=[interrupting.matched_filter,lmmse]", "max_vectors=30000"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 @pytest.fixture(autouse=True)
@@ -159,12 +160,17 @@ def test_the_same_command_goes_on_and_any_other_is_refused(tmp_path):
         ("evaluate", [*keys, "data.users=3"], "its run has data.users=4"),
         ("evaluate", [*keys, "max_vectors=2000"], "its run has max_vectors=1000"),
         ("evaluate", keys, "the code of mine may have changed"),
-        ("evaluate", ["-m", *keys, "seed=0,1"], "exists and is not empty"),
         ("train", [*TINY, "run_dir=run"], "exists and is not empty"),
     ):
         refused = start(command, *more, cwd=tmp_path).wait()
         assert (refused.returncode, reason in refused.stderr) == (1, True), refused.stderr
     assert read(tmp_path / "run/results.json") == before
+
+    # A sweep needs only the folders of its jobs, and leaves the run's files alone.
+    files = {x: x.read_bytes() for x in (tmp_path / "run").iterdir() if x.is_file()}
+    run("evaluate", "-m", *keys, "seed=0,1", cwd=tmp_path)
+    assert (tmp_path / "run/1/results.json").exists()
+    assert {x: x.read_bytes() for x in files} == files
 
 
 def test_runs_of_one_second_get_a_folder_each_where_there_are_no_locks(tmp_path, monkeypatch):

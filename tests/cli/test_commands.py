@@ -25,6 +25,7 @@ from unfold.runs.contenders import labelled
 from unfold.runs.overrides import quote_paths, resolved
 
 TUNED = "apsm_l1_tuned@20"
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def in_process(command, arguments, monkeypatch):
@@ -32,6 +33,7 @@ def in_process(command, arguments, monkeypatch):
     {"train": train, "evaluate": evaluate}[command].main()
 
 
+@pytest.mark.plots
 def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     folder = tmp_path / "un été, [1]"
     done = run("train", "experiment=quick", f"run_dir={folder}")
@@ -85,6 +87,8 @@ def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     assert read(results)["rows"][0]["ser"] == pytest.approx(ser["learned"], rel=0.2)
 
 
+@pytest.mark.plots
+@pytest.mark.slow
 def test_rivals_train_on_a_file_and_are_compared_resumed_and_redrawn(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     scipy.io.savemat(

@@ -16,6 +16,7 @@ from problems import problem, ser
 import unfold
 
 LONGER = [*TINY, "training.backprop.steps=150", "training.smoothed.steps=150"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def stop_after(steps, how, folder, *arguments):

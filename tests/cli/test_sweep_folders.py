@@ -18,6 +18,7 @@ from unfold.runs.training import resolve
 SYSTEM = ["data=iid", "data.antennas=8", "data.users=2", "snr_db=8", "detectors=[lmmse]"]
 SYSTEM += ["max_vectors=100", "detail_vectors=0"]
 SEARCH = ["-m", *SYSTEM, "split=val", "hydra/sweeper=optuna", "run_dir=search"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 @pytest.fixture(autouse=True)

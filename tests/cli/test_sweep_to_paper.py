@@ -14,6 +14,7 @@ import unfold
 
 SHORT = ["training=backprop", "training.backprop.steps=10", "training.soft.channels=0"]
 SHORT += [x for x in TINY if not x.startswith(("model.layers", "training.smoothed"))]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def table(path):
@@ -21,6 +22,7 @@ def table(path):
 
 
 @pytest.mark.slow
+@pytest.mark.plots
 def test_two_depths_and_three_seeds_become_a_table_and_a_figure(tmp_path):
     keys = ["-m", *SHORT, "model.layers=3,6", "seed=0,1,2", "run_dir=sweep"]
     printed = run("train", *keys, cwd=tmp_path).stdout.rpartition("by job")[2]

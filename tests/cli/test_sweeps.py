@@ -20,6 +20,7 @@ TRAIN = [*TINY, "model._target_=interrupting.Interrupted", "training.soft.channe
 SYSTEM = ["data=iid", "data.antennas=8", "data.users=4", "snr_db=8", "detectors=[lmmse]"]
 SYSTEM += ["max_vectors=1000"]
 RATES = "training.backprop.lr=0.001,0.003,-1,0.01,0.03,0.1"
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 @pytest.fixture(autouse=True)

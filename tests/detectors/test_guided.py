@@ -27,6 +27,7 @@ from unfold.training.fit import history
 SHORT = ["training.backprop.steps=8", "training.validate_every=4", "training.val_channels=40"]
 SHORT += ["training.soft.channels=100", "training.snr_db=[10,16]", "test.snr_db=[14]"]
 SHORT += ["test.min_vectors=200", "test.max_vectors=200", "data=iid", "data.antennas=8"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def sent(source, snr_db, modulation="16qam", channels=2000):

@@ -20,6 +20,7 @@ from unfold.export.writing import write_schedule
 NAMES = ["guided", "soft", "search", "lmmse", "sic", "ep", "kbest"]
 BITS = {"qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 SMALL, ALL = ["qpsk", "64qam", "16qam"], ["16qam", "qpsk", "256qam", "64qam", "qpsk"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def detector(name, modulation, backend="auto"):

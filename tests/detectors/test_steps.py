@@ -54,7 +54,7 @@ def test_the_table_is_read():
     assert len(list(offered())) == 4 + 7 + 1 + 2 + 4 * len(STOCK)
 
 
-@pytest.mark.parametrize(("name", "step", "sets"), offered())
+@pytest.mark.parametrize(("name", "step", "sets"), list(offered()))
 @torch.no_grad()
 def test_an_override_has_its_effect(name, step, sets):
     stock = unfold.load(STOCK[name], backend="torch", **{"max_layers": 20} if "S" in name else {})

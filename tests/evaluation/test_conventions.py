@@ -18,6 +18,8 @@ from unfold.evaluation.results import Results
 from unfold.evaluation.styles import KNOWN, Styles
 from unfold.evaluation.table import table
 
+pytestmark = pytest.mark.usefixtures("_without_plots")
+
 
 def evaluate(folder, antennas, users, *keys):
     system = ["data=iid", f"data.antennas={antennas}", f"data.users={users}", "modulation=qpsk"]

@@ -15,6 +15,7 @@ from unfold.export.reading import build
 from unfold.runs.config import named_source
 
 SMALL = ["data=iid", "data.antennas=16", "data.users=4", "max_vectors=1000", "detail_vectors=0"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 @pytest.mark.parametrize(

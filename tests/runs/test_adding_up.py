@@ -18,6 +18,7 @@ SYSTEM = ["data=iid", "data.antennas=6", "data.users=4", "data.test_drops=700", 
 SYSTEM += ["detail_vectors=1000", "snr_db=[12]", "detectors=[lmmse]", "max_vectors=2500"]
 CODED = ["link=coded", "coded.ofdm_symbols=500", "coded.outer_iterations=2", "coded.drops=12"]
 CODED += ["modulation=qpsk", "snr_db=[6]", "coded.decoder_iterations=4"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 @pytest.fixture(autouse=True)
@@ -124,7 +125,8 @@ def test_released_results_are_joined_and_say_what_they_lack_to_be_added(tmp_path
     with pytest.warns(UserWarning, match="stored with no identity"):
         report = unfold.evaluate(f"merge=[{old},{tmp_path / 'joins'}]", f"run_dir={tmp_path / 'b'}")
     assert [row["snr_db"] for row in report.rows] == [6, 9, 9, 12, 12]
-    with pytest.raises(unfold.UnfoldError, match="lacks the errors of each drop"):
+    refused = pytest.raises(unfold.UnfoldError, match="lacks the errors of each drop")
+    with pytest.warns(UserWarning, match="stored with no identity"), refused:
         unfold.evaluate(f"merge=[{old},{tmp_path / 'adds'}]", f"run_dir={tmp_path / 'no'}")
 
 

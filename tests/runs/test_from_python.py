@@ -26,7 +26,7 @@ from unfold.settings import snr_points
 
 SMALL = ["data=iid", "data.antennas=8", "data.users=4", "max_vectors=2000", "detail_vectors=1000"]
 CHANNELS = np.random.default_rng(0).normal(size=(40, 2, 16, 8)).view(complex)
-pytestmark = pytest.mark.usefixtures("_in_a_new_folder")
+pytestmark = pytest.mark.usefixtures("_in_a_new_folder", "_without_plots")
 
 
 @pytest.fixture
@@ -232,6 +232,7 @@ def test_a_second_outer_iteration_loses_fewer_blocks():
 
 
 @pytest.mark.slow
+@pytest.mark.plots
 def test_the_tutorial_runs(tmp_path):
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

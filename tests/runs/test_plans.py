@@ -23,6 +23,7 @@ SHORT = [text for text in TINY if not text.startswith("model.")]
 FILE = ["data=file", "data.path=h.npy", "data.axes=[drop,antenna,user]"]
 FEW = ["snr_db=[8]", "max_vectors=1000", "detectors=[lmmse]", "detail_vectors=0"]
 IID = ["data=iid", "data.antennas=8", "data.users=4"]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 @pytest.fixture(autouse=True)

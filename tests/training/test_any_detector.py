@@ -25,6 +25,7 @@ from unfold.training.settings import Backprop, Stage
 
 INPUTS = problem(b=40, n=16, k=4, snr_db=10, double=False)
 SHORT = [text for text in TINY if not text.startswith("model.")]
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def model(name, *keys):
@@ -37,6 +38,7 @@ STEP = "+model.step={init:0.5,learn:layer}"
 
 
 @pytest.mark.parametrize("keys", [model("Denoised", STEP), model("Awkward", "+model.width=6")])
+@pytest.mark.plots
 def test_weights_survive_every_way_out_of_a_run(keys, tmp_path, capsys):
     run = unfold.train(*TINY, *keys, f"run_dir={tmp_path / 'run'}")
     assert "smoothed stage" in capsys.readouterr().out

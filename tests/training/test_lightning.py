@@ -23,7 +23,7 @@ from unfold.training import module
 from unfold.training.optimizers import advance, check_optimizer, optimizer_of
 from unfold.training.settings import Stage
 
-pytestmark = pytest.mark.usefixtures("_training_only")
+pytestmark = pytest.mark.usefixtures("_training_only", "_without_plots")
 KEYS = [*TINY[:-2], "training.soft.channels=0", "test.max_vectors=100"]
 SCHEDULERS = "torch.optim.lr_scheduler"
 
@@ -142,7 +142,8 @@ def test_the_config_groups_and_the_keys_of_the_trainer_work_from_the_command_lin
     before = read(tmp_path / "a/schedule.json")
     assert before["mu"] == unfold.load(tmp_path / "a/best.ckpt").schedule().values["mu"]
     assert len(unfold.train("resume=a").results.results.history) == 3
-    assert len(unfold.train("resume=a", "callbacks=[]").results.results.history) == 5
+    with pytest.warns(UnfoldWarning, match="goes on without EarlyStopping"):
+        assert len(unfold.train("resume=a", "callbacks=[]").results.results.history) == 5
 
 
 def test_a_run_with_callbacks_resumes_to_the_schedule_of_an_unbroken_one(monkeypatch):

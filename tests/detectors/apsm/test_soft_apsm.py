@@ -18,6 +18,7 @@ from unfold.export.reading import read_schedule
 from unfold.export.writing import render, write_schedule
 
 both = pytest.mark.parametrize("name", ["soft", "soft-inverse-free"])
+pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
 def priors(*shape):
