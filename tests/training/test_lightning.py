@@ -194,6 +194,7 @@ def test_a_run_that_is_out_of_time_exports_and_then_goes_on():
         ("training.backprop.optimizer._target_=torch.optim.Muon", "cannot be built"),
         ("training.grow={by:0}", "training.grow.by is 0"),
         ("training.grow.by=2", "Set all of it at once"),
+        ("training.grow=true", "training.grow is True: it should be a group of keys"),
     ],
 )
 def test_what_cannot_work_is_refused_in_one_line_before_any_work(key, words):

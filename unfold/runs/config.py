@@ -43,6 +43,8 @@ def checked(kind: type[S], values: object, group: str = "") -> S:
             "--help lists the keys."
         )
     reason = error["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if error["type"] == "model_type":
+        reason = "it should be a group of keys, as {KEY: VALUE}; --help lists them"
     shown = "" if isinstance(error["input"], dict) else f" is {error['input']!r}"
     raise UnfoldError(f"{key}{shown}: {reason.rstrip('.')}.")
 
