@@ -8,6 +8,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+import output_names
 import pytest
 import torch
 import with_network
@@ -16,7 +17,6 @@ from hydra import compose, initialize_config_dir
 from problems import problem
 from safetensors.torch import load_file
 
-import outputs
 import unfold
 from unfold import released
 from unfold.channels.tr38901 import Tr38901
@@ -263,9 +263,9 @@ def test_a_users_detector_may_have_its_own_diagnostics(kind):
 
 @pytest.mark.slow
 def test_the_names_in_all_outputs_only_add_to_those_of_each_release(tmp_path):
-    for command, *arguments in outputs.COMMANDS:
+    for command, *arguments in output_names.COMMANDS:
         run("unfold-export" if command == "export" else command, *arguments, cwd=tmp_path)
-    today, releases = outputs.listed(tmp_path), sorted(V1.parent.glob("v*/outputs.json"))
+    today, releases = output_names.listed(tmp_path), sorted(V1.parent.glob("v*/outputs.json"))
     assert len(releases) >= 2
     for release in releases:
         for file, names in read(release).items():
