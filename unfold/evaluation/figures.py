@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from unfold.detectors.catalogue import algorithms
 from unfold.evaluation.layout import Plot, logarithmic, number_points, whole_ticks, with_legend
-from unfold.evaluation.results import Row, by_detector, one_error
+from unfold.evaluation.results import Row, averaged_over, by_detector, one_error
 from unfold.evaluation.styles import Styles, display_name, family
 
 __all__ = ["Plot"]
@@ -226,7 +226,7 @@ def explain(axes: Axes, rows: Sequence[Row], styles: Styles) -> None:
     """Add to the legend what each other mark means, and each detector that the plot lacks."""
     if any(row.get("errors") == 0 for row in rows):
         axes.plot([], [], "v", color="black", markerfacecolor="none", label="no errors")
-    if over := next((row["over"] for row in rows if "over" in row), None):
+    if over := averaged_over(rows):
         axes.plot([], [], color="black", label=f"range over {over}", **SPREAD)
     shown = {str(row["detector"]) for row in rows}
     for label in (label for label in styles.labels if label not in shown):

@@ -74,8 +74,11 @@ def answer(results: Results) -> str:
             ahead.append(f"{name} by {_negated(gain).text()} dB")
         elif points:
             ahead.append(f"{name} {_where(points, curves[name])}")
-    last = f"Still ahead: {'; '.join(ahead)}." if ahead else "No baseline is clearly ahead."
-    return "\n".join([*lines, last])
+    return "\n".join([*lines, _still_ahead(ahead)])
+
+
+def _still_ahead(ahead: Sequence[str]) -> str:
+    return f"Still ahead: {'; '.join(ahead)}." if ahead else "No baseline is clearly ahead."
 
 
 def _against(name: str, words: str, gain: Crossing | None, curves: dict[str, list[Row]]) -> str:
@@ -105,8 +108,7 @@ def _by_information(curves: dict[str, list[Row]]) -> str:
             ahead.append(f"{name} {_where(points, rows)}")
     return (
         "No figure in dB: this run is judged by the information of its LLRs, the column MI. "
-        "An evaluation with link=coded gives one.\n"
-        + (f"Still ahead: {'; '.join(ahead)}." if ahead else "No baseline is clearly ahead.")
+        "An evaluation with link=coded gives one.\n" + _still_ahead(ahead)
     )
 
 

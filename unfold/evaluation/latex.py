@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 
-from unfold.evaluation.results import Results, Row, by_detector
+from unfold.evaluation.results import Results, Row, averaged_over, by_detector
 from unfold.evaluation.styles import KNOWN, family, plain_name
 from unfold.evaluation.table import notes
 
@@ -29,7 +29,7 @@ CELLS = 2  # SNRs side by side, which fit one column of a journal; more go into 
 def latex_table(results: Results) -> str:
     """Return a `tabular` for `\\input`. Its comments hold the title and the notes."""
     rate, curves = results.rate, by_detector(results.rows)
-    over = next((row["over"] for row in results.rows if "over" in row), None)
+    over = averaged_over(results.rows)
     points = sorted({row[results.axis] for row in results.rows})
     width = min(len(points), CELLS)
     lines = [rf"\begin{{tabular}}{{@{{}}l{'r' * width}@{{}}}}"]

@@ -130,6 +130,11 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     write_atomically(path, out.getvalue())
 
 
+def averaged_over(rows: Iterable[Row]) -> str | None:
+    """Return the key over which some of the rows are means, if any are."""
+    return next((row["over"] for row in rows if "over" in row), None)
+
+
 def by_detector(rows: Iterable[Row]) -> dict[str, list[Row]]:
     """Return each detector's rows by rising SNR."""
     groups: dict[str, list[Row]] = {}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from html import escape
 
 from unfold.evaluation.crossing import enclosing
-from unfold.evaluation.results import TARGETS, Results, Row, by_detector
+from unfold.evaluation.results import TARGETS, Results, Row, averaged_over, by_detector
 
 Cells = Sequence[Sequence[str]]
 NOT_ENCLOSED = "(-: no two points enclose it)"
@@ -52,7 +52,7 @@ def notes(results: Results) -> list[str]:
             "so better than the textbook's; zf with modulation=qpsk has its BER at each Eb/N0, and "
             "docs/reference/baselines.md#bpsk has both."
         )
-    if over := next((row["over"] for row in rows if "over" in row), None):
+    if over := averaged_over(rows):
         said.append(
             f"Rows of several runs are means over {over}. The interval is that of the measurement; "
             "SD is the standard deviation between the runs."
