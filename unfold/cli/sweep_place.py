@@ -16,7 +16,7 @@ from omegaconf import DictConfig, open_dict
 from unfold.runs import claim
 from unfold.runs.origin import Origin, template_of
 from unfold.runs.overrides import key_of
-from unfold.runs.sweep import BATCH, FILE, Sweep
+from unfold.runs.sweep import BATCH, FILE, Sweep, batch_folders
 
 RECORDS = (FILE, "multirun.yaml", claim.ORIGIN)
 OF_OTHER_WORK = (*RECORDS, "config.yaml", "summary.csv", "results.tex")
@@ -54,9 +54,8 @@ class SweepPlace:
         given = map(key_of, [*origin.overrides, *config.hydra.overrides.hydra])
         if not {"run_dir", "hydra.sweep.dir"} & set(given) and len(ends) == 1:
             return cls(asked, asked, asked, is_new=True, named=False)
-        batches = (asked / f"{BATCH}{f'+{n}' * (n > 1)}" for n in itertools.count(1))
         is_shared = len(ends) > 1 and not claim.is_free(asked)  # It may be the working folder.
-        for folder in itertools.chain([asked], batches):
+        for folder in itertools.chain([asked], batch_folders(asked)):
             before = Origin.read(folder) if (folder / FILE).exists() else None
             is_same = before and before.command == origin.command
             if before and is_same and any(is_same_line(before.overrides, x) for x in lines):

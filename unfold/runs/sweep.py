@@ -4,7 +4,7 @@ import itertools
 import json
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -196,9 +196,13 @@ def listed_jobs(folder: Path) -> list[Job]:
     ]
 
 
+def batch_folders(folder: Path) -> Iterator[Path]:
+    """Yield, without end, the folders that further sweeps in this one get."""
+    return (folder / f"{BATCH}{f'+{n}' * (n > 1)}" for n in itertools.count(1))
+
+
 def _batches(folder: Path) -> list[Path]:
-    folders = (folder / f"{BATCH}{f'+{n}' * (n > 1)}" for n in itertools.count(1))
-    return list(itertools.takewhile(Path.is_dir, folders))
+    return list(itertools.takewhile(Path.is_dir, batch_folders(folder)))
 
 
 def _overrides(job: Path) -> list[str]:

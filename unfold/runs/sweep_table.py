@@ -13,7 +13,7 @@ from unfold.evaluation.swept import Swept, averaged, label_without, with_config,
 from unfold.evaluation.table import notes, rows_text
 from unfold.export.checkpoint import read_checkpoint
 from unfold.runs.identity import CHANNELS, Identity
-from unfold.runs.sweep import Job, Sweep, listed_jobs
+from unfold.runs.sweep import Sweep, listed_jobs
 from unfold.runs.sweep_results import Finished, combined, is_training, joined
 from unfold.settings import flattened
 
@@ -47,8 +47,9 @@ def sweep_table(folder: Path) -> str:
     ]
     said = [f"{label}: {note}" for label, results in finished.items() for note in notes(results)]
     swept = {job.label: job.swept for job in sweep.jobs}
-    scores = {job.label: _score(sweep, job) for job in sweep.jobs if job.label in finished}
-    tables = _by_rate([(job, finished[job.label]) for job in sweep.jobs if job.label in finished])
+    jobs = [(job, finished[job.label]) for job in sweep.jobs if job.label in finished]
+    scores = {job.label: _score(results, sweep.folder / job.folder) for job, results in jobs}
+    tables = _by_rate(jobs)
     means = (averaged(with_config(table, {"over": "seed"})) for table in tables)
     parts = [
         *map(rows_text, tables),
@@ -68,7 +69,7 @@ def write_summary(sweep: Sweep) -> dict[str, str]:
             rows.append({"job": job.folder, "failure": sweep.error(job) or "not finished"})
             continue
         rates.add(results.rate)
-        more = {"validation_score": _score(sweep, job)}
+        more = {"validation_score": _score(results, sweep.folder / job.folder)}
         for name, gain in results.provenance.get("gain_db", {}).items():
             more |= zip(GAIN, gain, strict=True) if gain and family(name) == TUNED else ()
         rows += [{"job": job.folder} | row | more for row in _own_rows(results)]
@@ -93,10 +94,9 @@ def _by_rate(jobs: Finished) -> list[Results]:
     return [joined([each for each in own if each[1].rate == rate]) for rate in rates]
 
 
-def _score(sweep: Sweep, job: Job) -> float | None:
+def _score(results: Results, folder: Path) -> float | None:
     """A training of release 0.4 has its score only in its checkpoint, and only that of errors."""
-    results, last = sweep.results(job), sweep.folder / job.folder / "last.ckpt"
-    assert results is not None
+    last = folder / "last.ckpt"
     if (score := score_of(results)) is not None or not is_training(results):
         return score
     if "mutual_information" in results.rows[0] or not last.exists():
