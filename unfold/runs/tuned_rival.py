@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from unfold.channels.source import Source
-from unfold.detectors.apsm.detector import TUNED
+from unfold.detectors.apsm.detector import TUNED, Apsm
 from unfold.detectors.base import Detector
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
@@ -21,7 +21,7 @@ from unfold.runs.place import Place
 if TYPE_CHECKING:
     from unfold.training.data import MimoData
 
-SEQUENCES = ("mu", "beta", "tau", "rho")
+SEQUENCES = tuple(Apsm.domains)
 
 
 def of_training(place: Place, detector: Unfolded, data: "MimoData") -> Schedule:
@@ -69,7 +69,7 @@ def store(rivals: Iterable[Schedule], folder: Path) -> None:
 
 def is_start(config: Config) -> bool:
     """Tell whether a training starts from the tuned constants."""
-    return str(config["init"]).partition("@")[0] == TUNED
+    return family(config["init"]) == TUNED
 
 
 def model_to_start(config: Config, typed: Mapping[str, str]) -> Config:
