@@ -1,4 +1,4 @@
-// exp, log and the square root of each lane. Float32 uses series, good to about 2e-7.
+// exp, log and the square root of each lane. The series are good to 2e-7 in float32, and to 1e-14 in double.
 #pragma once
 #include "simd/lanes.h"
 
@@ -12,12 +12,6 @@ template <class V, class F> INLINE V each_lane(V x, F function) {
   return x;
 }
 
-NOT_INLINE Doubles exponential(Doubles x) {
-  return each_lane(x, [](double a) { return exp(a); });
-}
-NOT_INLINE Doubles logarithm(Doubles x) {
-  return each_lane(x, [](double a) { return log(a); });
-}
 INLINE Doubles root(Doubles x) {
   return each_lane(x, [](double a) { return __builtin_sqrt(a); });
 }
@@ -32,34 +26,50 @@ INLINE Floats root(Floats x) {
 #endif
 }
 
+// Returns the sum of coefficient(n) x^n over n from FROM up to TERMS, over x^FROM.
+template <Index TERMS, Index FROM = 0, class V, class Coefficient>
+INLINE V series(V x, Coefficient coefficient) {
+  const Element<V> own = coefficient(FROM);
+  if constexpr (FROM + 1 == TERMS) return splat(own);
+  else return own + x * series<TERMS, FROM + 1>(x, coefficient);
+}
+
+constexpr double factorial(Index n) { return n ? n * factorial(n - 1) : 1; }
+
+// Returns 2 atanh(t), which is log((1 + t) / (1 - t)).
+template <Index TERMS, class V> INLINE V twice_atanh(V t) {
+  return t * series<TERMS>(t * t, [](Index n) { return 2.0 / (2 * n + 1); });
+}
+
 // For x below 80. It stops at e^-40, since products with smaller values would be denormal, and slow.
-INLINE Floats exponential(Floats x, float least = -40) {
-  const float rounder = 1.5f / Real<float>::eps;
+template <class V> INLINE V exponential(V x, Element<V> least = -40) {
+  using T = Element<V>;
+  const T rounder = T(1.5) / Real<T>::eps;
   x = at_least(x, splat(least));
-  const Floats shifted = x * 1.44269504f + rounder;
-  const Floats r = x - (shifted - rounder) * 0.693147181f;
-  const Floats series =
-      1 + r * (1 + r * (1 / 2.f + r * (1 / 6.f + r * (1 / 24.f + r * (1 / 120.f + r * (1 / 720.f))))));
-  return series * (Floats)(((Unsigned<float>)shifted + 127) << 23);
+  const V shifted = x * T(M_LOG2E) + rounder;
+  const V r = x - (shifted - rounder) * T(M_LN2);
+  const V near_zero = series<(sizeof(T) == 4 ? 7 : 12)>(r, [](Index n) { return 1 / factorial(n); });
+  return near_zero * V((Unsigned<T>(shifted) << Real<T>::fraction) + Unsigned<T>(splat(T(1))));
 }
 
 // For x > 0: x = m 2^e with m near one, and log m = 2 atanh((m - 1) / (m + 1)).
-INLINE Floats logarithm(Floats x) {
-  const Whole<float> bits = (Whole<float>)x & 0x7fffffff;
-  const Whole<float> e = (bits - 0x3f3504f3) >> 23;
-  const Floats m = (Floats)(bits - e * (1 << 23));
-  const Floats t = (m - 1) / (m + 1);
-  const Floats u = t * t;
-  return __builtin_convertvector(e, Floats) * 0.693147181f +
-         t * (2 + u * (2 / 3.f + u * (2 / 5.f + u * (2 / 7.f))));
+template <class V> INLINE V logarithm(V x) {
+  using T = Element<V>;
+  using Bits = Unsigned<T>;
+  const Bits one = Bits(splat(T(1)));
+  const Bits bits = Bits(x) & ~Bits(-V{});
+  const Bits biased = (bits + one - Bits(splat(T(M_SQRT1_2)))) >> Real<T>::fraction;
+  const V m = V(bits + one - (biased << Real<T>::fraction));
+
+  // The last bits of 1 / eps count ones, which turns the exponent into a float.
+  const Bits large = Bits(splat(1 / Real<T>::eps));
+  const V e = V(large + biased) - V(large + (one >> Real<T>::fraction));
+  return e * T(M_LN2) + twice_atanh<(sizeof(T) == 4 ? 4 : 9)>((m - 1) / (m + 1));
 }
 
 // Returns log((1 + a) / (1 + b)), for a and b from zero to one. That ratio is near enough to one already.
-INLINE Doubles log_of_sums(Doubles a, Doubles b) { return logarithm((1 + a) / (1 + b)); }
-INLINE Floats log_of_sums(Floats a, Floats b) {
-  const Floats t = (a - b) / (2 + a + b);
-  const Floats u = t * t;
-  return t * (2 + u * (2 / 3.f + u * (2 / 5.f + u * (2 / 7.f + u * (2 / 9.f + u * (2 / 11.f))))));
+template <class V> INLINE V log_of_sums(V a, V b) {
+  return twice_atanh<(sizeof(Element<V>) == 4 ? 6 : 14)>((a - b) / (2 + a + b));
 }
 
 }  // namespace

@@ -53,6 +53,7 @@ template <> struct Real<float> {
   static constexpr float eps = __FLT_EPSILON__;
   static constexpr float tiny = __FLT_MIN__;
   static constexpr float huge = __FLT_MAX__;
+  static constexpr int fraction = 23;  // its bits
 };
 template <> struct Real<double> {
   typedef double Lanes __attribute__((vector_size(VECTOR_BYTES)));
@@ -61,6 +62,7 @@ template <> struct Real<double> {
   static constexpr double eps = __DBL_EPSILON__;
   static constexpr double tiny = __DBL_MIN__;
   static constexpr double huge = __DBL_MAX__;
+  static constexpr int fraction = 52;
 };
 template <class T> using Lanes = typename Real<T>::Lanes;
 template <class T> using Whole = typename Real<T>::Whole;
@@ -89,8 +91,7 @@ template <class T> INLINE Lanes<T> splat_pair(const T *pair) {
     return (Lanes<T>)(Whole<double>{} + both);
   } else {
     Lanes<T> x = {};
-    UNROLLED for (Index l = 0; l < WIDTH<T>; l++)
-      x[l] = pair[l & 1];
+    UNROLLED for (Index l = 0; l < WIDTH<T>; l++) x[l] = pair[l & 1];
     return x;
   }
 }
@@ -144,8 +145,7 @@ template <class V> INLINE V in_register(V x) {
 // Lane l takes the value of lane l ^ STEP.
 template <Index STEP, class V> INLINE V exchanged(V x) {
   decltype(x < x) from = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
-    from[l] = l ^ STEP;
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) from[l] = l ^ STEP;
 #ifdef __clang__
   V out = {};
 #pragma unroll
@@ -182,24 +182,21 @@ template <class Mask> INLINE bool any_of(Mask holds) {
 
 template <class T> INLINE Lanes<T> lane_numbers() {
   Lanes<T> out = {};
-  UNROLLED for (Index l = 0; l < WIDTH<T>; l++)
-    out[l] = l;
+  UNROLLED for (Index l = 0; l < WIDTH<T>; l++) out[l] = l;
   return out;
 }
 
 // Multiplies (re, im) pairs by i.
 template <class V> INLINE V times_i(V x) {
   V sign = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
-    sign[l] = l & 1 ? 1 : -1;
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? 1 : -1;
   return sign * exchanged<1>(x);
 }
 
 // Turns each pair (a, b) into (a + b, a - b).
 template <class V> INLINE V sum_and_difference(V x) {
   V sign = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++)
-    sign[l] = l & 1 ? -1 : 1;
+  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? -1 : 1;
   return sign * x + exchanged<1>(x);
 }
 
