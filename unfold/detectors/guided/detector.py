@@ -13,7 +13,7 @@ from unfold.detectors.apsm.soft.detector import FIRST_LOADS, ApsmSoft, with_unit
 from unfold.detectors.apsm.soft.layer import State, layer
 from unfold.detectors.apsm.soft.preconditioner import Preconditioner, Start, learned_loading
 from unfold.detectors.dispatch import Values
-from unfold.detectors.guided import look_ahead
+from unfold.detectors.guided import look_ahead, two_users
 from unfold.detectors.guided.loss import searched
 from unfold.detectors.schedule import Schedule
 from unfold.detectors.unfolded import Unfolded
@@ -37,7 +37,8 @@ class ApsmGuided(Unfolded):
     layers and the network `guide` give each entry a Gaussian of its own (`look_ahead.py`), and are
     trained to keep the true path alive (`loss.py`). A network gives the LLRs. With up to four
     users the layers are skipped, and another network serves; `readout` has both, that one last.
-    With three or four users the search has `paths_of_few` paths.
+    With three or four users the search has `paths_of_few` paths. Two users need neither a search
+    nor a network (`two_users.py`).
 
     The LLRs are exactly extrinsic, because the search does not see the prior. The prior weighs the
     paths afterwards, and sharpens the look-ahead with which each entry's interference is cancelled.
@@ -81,6 +82,8 @@ class ApsmGuided(Unfolded):
         if kernel := self._serving_kernel(y, h, noise_var):
             return kernel.estimate(y, h, noise_var)
         with torch.no_grad():
+            if self._needs_no_search(h):
+                return two_users.estimate(y, h, noise_var, self.constellation)
             problem = self._problem_of(y, h, noise_var)
             found = k_best(self.gaussians(problem)[1], self.constellation, self._paths(h.shape[2]))
         best = found.paths[:, :, 0].view_as(problem.b)
@@ -94,8 +97,11 @@ class ApsmGuided(Unfolded):
     ) -> Tensor:
         if kernel := self._serving_kernel(y, h, noise_var, prior, *self._learned()):
             return kernel.llrs(y, h, noise_var, prior)
-        net_inputs = self.readout_inputs(y, h, noise_var, prior)
-        llr = net_inputs.llr(self.readout(net_inputs.plain).chunk(2)[h.shape[2] <= FEW_USERS])
+        if self._needs_no_search(h):
+            llr = two_users.llrs(y, h, noise_var, self.constellation, prior)
+        else:
+            net_inputs = self.readout_inputs(y, h, noise_var, prior)
+            llr = net_inputs.llr(self.readout(net_inputs.plain).chunk(2)[h.shape[2] <= FEW_USERS])
         llr = llr + 0 * sum(x.sum() for x in self._learned())  # few users leave some unused
         return llr.reshape(*y.shape[:2], *llr.shape[2:])
 
@@ -174,6 +180,10 @@ class ApsmGuided(Unfolded):
         half_distance = self.constellation.half_distance
         loading = problem.clamp_to_rounding(precision * problem.noise / half_distance**2)
         return Linear.of(problem, (loading, natural_mean * problem.noise / half_distance))
+
+    def _needs_no_search(self, h: Tensor) -> bool:
+        """A subclass that replaces a step of the search keeps the search."""
+        return h.shape[2] == 2 and self.is_as_declared("takes_any_system")
 
     def _paths(self, users: int) -> int:
         return self.paths_of_few if 2 < users <= FEW_USERS else self.paths
