@@ -16,7 +16,12 @@ def _struct(**fields: Any) -> Any:
 
 
 Limits = _struct(
-    size=c_size_t, antennas=c_int, users=c_int, kept_channels=c_size_t, covariance=c_int
+    size=c_size_t,
+    antennas=c_int,
+    users=c_int,
+    kept_channels=c_size_t,
+    covariance=c_int,
+    fixed_time=ctypes.c_int64,
 )
 _STRIDES = dict.fromkeys(("user", "symbol", "subcarrier"), c_ssize_t)
 Samples = _struct(data=c_void_p, type=c_int, scale=c_float, antenna=c_ssize_t, **_STRIDES)

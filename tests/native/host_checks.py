@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from c_slots import Receiver, Slot, laid_out, slot_of
+from c_slots import Limits, Receiver, Slot, laid_out, slot_of
 from problems import problem
 
 import unfold
@@ -22,14 +22,14 @@ DTYPES = [torch.float32, torch.bfloat16]
 class Case:
     """A slot with a variance for each antenna. No size is a multiple of the lanes."""
 
-    def __init__(self, name, users, modulation="16qam", dtype=torch.float32, snr_db=15):
+    def __init__(self, name, users, modulation="16qam", dtype=torch.float32, snr_db=15, **more):
         self.detector, self.n = unfold.load(name, modulation=modulation), users + 2
         y, h, noise_var, _ = problem(modulation, b=43, v=3, n=self.n, k=users, snr_db=snr_db)
         self.y, self.h = (torch.view_as_real(x).to(dtype).contiguous() for x in (y, h))
         self.noise = (noise_var[:, None] * torch.linspace(1, 2, self.n)).float()
         self.llr = torch.zeros(43, 3, users, self.detector.constellation.bits)
         schedule = c_bytes.write(self.detector)
-        self.on = Receiver(LIBRARY, schedule, self.n, users, kept_channels=43, covariance=1)
+        self.on = Receiver(LIBRARY, schedule, self.n, users, kept_channels=43, covariance=1, **more)
         self.sinr, self.bad = torch.zeros(users), ctypes.c_size_t()
 
     def slot(self, noise=None, **fields):
@@ -59,7 +59,7 @@ def pointers(arrays):
 
 
 def ports_and_blocks_change_nothing():
-    for name, users, dtype, keep in itertools.product(NAMES[1:], (1, 3, 9), DTYPES, (0, 1)):
+    for name, users, dtype, keep in itertools.product(NAMES[1:], (1, 2, 3, 9), DTYPES, (0, 1)):
         case = Case(name, users, dtype=dtype)
         expected, slot = case.run(), case.slot(keep=keep)
         case.check(expected)
@@ -99,7 +99,7 @@ def negated_qpsk_is_a_negated_column():
 
 
 def the_sinr_is_that_of_the_lmmse_filter():
-    for name, users, snr_db in itertools.product(NAMES, (1, 4, 11), (10, 50)):
+    for name, users, snr_db in itertools.product(NAMES, (1, 2, 4, 11), (10, 50)):
         case = Case(name, users, snr_db=snr_db)
         case.h[5], case.h[20, :, 0], case.h[30, 0, 0, 0] = 0, 0, torch.nan
         h = case.complex()[1].nan_to_num(0) * (torch.arange(43) != 30)[:, None, None]
@@ -148,7 +148,7 @@ def no_element_touches_its_neighbours():
 
 
 def a_wide_slot_with_few_hard_channels():
-    case, copies = Case("guided", 2), 1600
+    case, copies = Case("guided", 3), 1600
     case.h[3, :, 0] *= 1e4
     expected = case.run()[:, :1].repeat(copies, 1, 1, 1)
     y, h = (x.repeat(copies, 1, 1, 1) for x in (case.y[:, :1], case.h))
@@ -162,6 +162,44 @@ def a_released_program_has_a_shorter_struct():
     expected, slot = case.run(), case.slot(y_ports=1, negated_qpsk=1)
     slot.size = Slot.y_ports.offset
     assert torch.equal(case.run(slot), expected)
+
+
+def a_released_programs_padding_is_no_fixed_time():
+    case = Case("lmmse", 4, snr_db=70)
+    expected, limits = case.run(), Limits(Limits.fixed_time.offset, case.n, 4, fixed_time=1)
+    ctypes.memset(ctypes.addressof(limits) + Limits.covariance.offset + 4, 255, 4)
+    schedule, library = c_bytes.write(case.detector), case.on.library
+    library.unfold_receiver_destroy(case.on.handle)
+    given = ctypes.c_size_t(len(schedule)), ctypes.byref(limits), ctypes.byref(case.on.handle)
+    assert limits.size == 32
+    assert not library.unfold_receiver_create(schedule, *given)
+    assert torch.equal(case.run(), expected)
+
+
+def a_fixed_time_is_a_floor_under_the_noise():
+    for name, users, snr_db, keep in itertools.product(NAMES, (2, 4, 9), (15, 90), (0, 1)):
+        fixed, free = (Case(name, users, snr_db=snr_db, fixed_time=x) for x in (1, 0))
+        given = fixed.noise[:, 0].contiguous()
+        raised = given.maximum(3e-6 * fixed.h.square().sum((1, 2, 3)))
+        llr, expected = fixed.run(fixed.slot(given, keep=keep)), free.run(free.slot(raised))
+        assert torch.equal(raised, given) == (snr_db == 15)
+        assert ((llr - expected).abs() / (1 + expected.abs())).quantile(0.9) < 0.01
+        torch.testing.assert_close(fixed.sinr, free.sinr, atol=0, rtol=0.01)
+
+
+def a_fixed_time_serves_singular_channels():
+    for name, users in itertools.product(NAMES, (2, 4, 9)):
+        case = Case(name, users, fixed_time=1)
+        y, h, noise_var, s = problem(b=43, n=case.n, k=users, snr_db=80, correlation=0.99999)
+        h[:20, :, 0] = 0
+        y[:20] = s[:20] @ h[:20].mT
+        case.y, case.h = (torch.view_as_real(x).float().contiguous() for x in (y, h))
+        noise_var = noise_var.float()
+        llr = case.run(case.slot(noise_var))
+        signs = 2.0 * case.detector.constellation.to_bits(s) - 1
+        assert case.bad.value == 0
+        assert llr[:20, :, 0].abs().max() < 0.01, (name, users)
+        assert torch.nn.functional.softplus(-signs * llr).mean() < 0.69, (name, users)
 
 
 def the_examples_glue_gives_pythons_llrs():
@@ -190,4 +228,7 @@ a_dead_port_is_left_out()
 no_element_touches_its_neighbours()
 a_wide_slot_with_few_hard_channels()
 a_released_program_has_a_shorter_struct()
+a_released_programs_padding_is_no_fixed_time()
+a_fixed_time_is_a_floor_under_the_noise()
+a_fixed_time_serves_singular_channels()
 the_examples_glue_gives_pythons_llrs()

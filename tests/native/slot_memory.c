@@ -17,7 +17,7 @@ void *__real_malloc(size_t);
 void *__wrap_malloc(size_t size) { return allocations++, __real_malloc(size); }
 
 static void check(const unsigned char *schedule, size_t bytes) {
-  const unfold_limits limits = {sizeof limits, N, K, F, 0};
+  const unfold_limits limits = {.size = sizeof limits, .antennas = N, .users = K, .kept_channels = F};
   const uint8_t bits[K] = {8, 2, 4, 6, 8, 2, 4, 6, 8, 2};
   const float noise_var = 1e-9f; /* with more users than antennas, this needs double precision */
   unfold_receiver *receiver;

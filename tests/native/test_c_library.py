@@ -91,7 +91,9 @@ def test_the_library_keeps_its_promises_and_gives_pythons_results(tmp_path):
     write_schedule(read_schedule("soft"), tmp_path / "second.h")
     run("unfold-export", "ep", tmp_path / "ep.h")
     run("unfold-export", "guided", tmp_path / "guided.h")
-    subprocess.run([program("tests/native/slot_memory.c", "-Wl,--wrap=malloc")], check=True)
+    for headers in ((), ("-iquote", ROOT / "tests/fixtures/v5")):
+        memory = program("tests/native/slot_memory.c", "-Wl,--wrap=malloc", *headers)
+        subprocess.run([memory], check=True)
     checks = [sys.executable, ROOT / "tests/native/slot_checks.py", prefix / "lib/libunfold.so"]
     paths = {
         "PYTHONPATH": f"{ROOT}:{ROOT}/benchmarks:{ROOT}/tests",

@@ -82,10 +82,13 @@ def test_an_element_depends_neither_on_its_lane_nor_on_its_neighbours(name, modu
     assert whole.isnan().flatten(1).any(1).nonzero().flatten().tolist() == [11, 20]
 
 
-def test_the_users_that_are_left_may_have_more_paths():
+@pytest.mark.parametrize("left", [1, 2, 3])
+def test_the_users_that_are_left_may_have_more_paths_or_no_search(left):
     schedule = replace(read_schedule("guided"), options={"paths": 200, "paths_of_few": 2})
     y, h, noise_var, _ = problem(k=4)
-    h[1, :, 2:] = 0
-    llr = build(schedule, "native").llr(y, h, noise_var)
-    expected = build(schedule, "torch").llr(y[1], h[1, :, :2], noise_var[1])
-    torch.testing.assert_close(llr[1, :, :2], expected, atol=1e-6, rtol=1e-6)
+    h[1, :, left:] = 0
+    native, plain = build(schedule, "native"), build(schedule, "torch")
+    alone = y[1], h[1, :, :left], noise_var[1]
+    torch.testing.assert_close(native(y, h, noise_var)[1, :, :left], plain(*alone))
+    llr = native.llr(y, h, noise_var)[1, :, :left]
+    torch.testing.assert_close(llr, plain.llr(*alone), atol=1e-6, rtol=1e-6)

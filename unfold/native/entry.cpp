@@ -1,5 +1,6 @@
 // The entry point. setup.py and the Makefile compile this file once for each instruction set, with
-// another ENTRY, and link the results into one library.
+// another ENTRY, and link the results into one library. With PART, from 0 to 3, an object has only that part
+// of the kernels, so that several can be compiled at once.
 #include "elements/worker.h"
 #include "kernels/apsm/backward.h"
 #include "kernels/apsm/detector.h"
@@ -20,10 +21,25 @@
 extern "C" int64_t ENTRY(const Job *job);
 extern "C" int64_t unfold_avx2(const Job *job);
 
+#define JOINED(first, second) first##second
+#define PARTS_OF(entry) JOINED(entry, _parts)
+
+// The parts share no code. Those with odd numbers are in double precision, and the first two have an
+// element in each lane.
+namespace PARTS_OF(ENTRY) {
+  template <int NUMBER> int64_t run_part(const Job &job);
+#ifdef PART
+  extern template int64_t run_part<0>(const Job &);
+  extern template int64_t run_part<1>(const Job &);
+  extern template int64_t run_part<2>(const Job &);
+  extern template int64_t run_part<3>(const Job &);
+#endif
+}  // namespace )
+
 namespace {
 
-template <class T> Index run(const Job &job) {
-  if (has_element_lanes(job)) return run_elements<T, ArrayFeed<T>>(job);
+// Runs a job that has one vector's entries across the lanes.
+template <class T> Index run_vectors(const Job &job) {
   switch (job.kernel) {
     case SEARCH: return run_tasks<Search<T>>(job);
     case STOP: return run_tasks<InverseFreeSearch<T>>(job);
@@ -44,9 +60,36 @@ template <class T> Index run(const Job &job) {
   }
 }
 
-// Training, and a trace of the layers, get no second pass.
+}  // namespace
+
+namespace PARTS_OF(ENTRY) {
+  template <int NUMBER> int64_t run_part(const Job &job) {
+    using T = std::conditional_t<NUMBER % 2, double, float>;
+#ifdef FOR_RECEIVERS
+    if constexpr (NUMBER == 0)
+      if (job.call) return run_elements<float, SlotFeed>(job);
+#endif
+    if constexpr (NUMBER < 2) return run_elements<T, ArrayFeed<T>>(job);
+    else return run_vectors<T>(job);
+  }
+#ifdef PART
+  template int64_t run_part<PART>(const Job &);
+#endif
+}  // namespace )
+
+#if PART == 0
+namespace {
+
+template <class T> Index run(const Job &job) {
+  constexpr int ODD = sizeof(T) == 8;
+  return has_element_lanes(job) ? PARTS_OF(ENTRY)::run_part<ODD>(job)
+                                : PARTS_OF(ENTRY)::run_part<2 + ODD>(job);
+}
+
+// A fixed time, training and a trace of the layers allow no second pass, and two users need none.
 bool is_single_pass(const Job &job) {
-  return job.trace || (job.kernel == APSM && (job.settings.apsm.x_grad || job.settings.apsm.members > 1));
+  if (job.fixed_time || job.trace || is_two_user_search(job)) return true;
+  return job.kernel == APSM && (job.settings.apsm.x_grad || job.settings.apsm.members > 1);
 }
 
 Index run_in_double(const Job &job) { return ENTRY(&job); }
@@ -83,9 +126,7 @@ template <class T, Index (*RUN)(const Job &)> Index run_active_users(const Job &
 }
 
 Index run_job(const Job &job) {
-#ifdef FOR_RECEIVERS
-  if (job.call) return run_elements<float, SlotFeed>(job);
-#endif
+  if (job.call) return run<float>(job);
 #ifdef __AVX512F__
   return suits_avx2(job) ? unfold_avx2(&job) : run_active_users<float, run_carefully>(job);
 #else
@@ -103,16 +144,5 @@ extern "C" int64_t ENTRY(const Job *given) {
   if (!job.flags) job.flags = &own_flags;
   const Index missing = run_job(job);
   return missing ? missing : __atomic_load_n(&job.flags->missing, __ATOMIC_RELAXED);
-}
-
-#ifdef WITH_DETECTION
-// How many of the instruction sets (baseline, AVX2, AVX-512) this processor runs.
-extern "C" int unfold_instruction_sets() {
-#ifdef __x86_64__
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 1;
-  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 3 : 2;
-#else
-  return 1;
-#endif
 }
 #endif

@@ -85,7 +85,8 @@ struct Job {
 
   // What the call may use.
   int64_t threads;
-  void *workspace;  // optional memory for one thread, so that the call allocates none
+  int64_t fixed_time;  // no second pass, and a floor under the noise; for float32
+  void *workspace;     // optional memory for one thread, so that the call allocates none
   int64_t workspace_bytes;
   void *records;  // optional, [channels, record_pitch] bytes: see runtime/channel_cache.h
   int64_t record_pitch;

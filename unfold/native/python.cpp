@@ -1,5 +1,6 @@
 // The entry point for Python, through which Ctrl-C ends a long call. It does not link against Python:
 // library.py passes the three functions that it needs.
+#include "instruction_sets.h"
 #include "job.h"
 #include "runtime/call_flags.h"
 
@@ -22,6 +23,9 @@ bool handler_raised(CallFlags *flags) {
 }
 
 }  // namespace
+
+// Returns how many of the instruction sets this processor runs, whether they were built or not.
+extern "C" int unfold_instruction_sets() { return fastest_set() + 1; }
 
 // Is called with the interpreter's lock held, and lets go of it while the kernel runs.
 extern "C" int64_t unfold_from_python(int64_t (*entry)(const Job *), void *(*let_go)(),

@@ -5,18 +5,20 @@
 
 #include <initializer_list>
 
+#include "instruction_sets.h"
 #include "job.h"
 #include "unfold.h"
 #include "weights.h"
 
 extern "C" {
-int unfold_instruction_sets();
 int64_t unfold_baseline(const Job *);
 int64_t unfold_avx2(const Job *);
 int64_t unfold_avx512(const Job *);
 }
 
 namespace {
+
+constexpr size_t MOST_VECTORS = size_t(1) << 31;  // in a call
 
 inline bool within(double value, double low, double high) { return low <= value && value <= high; }
 inline size_t lesser(size_t a, size_t b) { return a < b ? a : b; }

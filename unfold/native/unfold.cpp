@@ -14,7 +14,6 @@ struct unfold_detector {
 namespace {
 
 constexpr size_t STAGED_VECTORS = 256;
-constexpr size_t MOST_VECTORS = size_t(1) << 31;
 
 unfold_status checked(const unfold_detector *detector, size_t channels, size_t vectors, const float *y,
                       const float *h, const float *noise_var, const float *prior, const void *out) {
@@ -59,13 +58,8 @@ unfold_status unfold_create(const unfold_schedule *schedule, int antennas, int u
   if (is_baseline(schedule->kernel) || has_paths(schedule->kernel) || !is_sound(*schedule))
     return UNFOLD_BAD_SCHEDULE;
 
-  // Choose the instruction set.
   const int bits = schedule->axes * __builtin_ctz(schedule->levels);
-  unfold_detector made = {job_of(*schedule, antennas, users), unfold_baseline, bits, nullptr};
-#ifdef __x86_64__
-  const int sets = unfold_instruction_sets();
-  if (sets > 1) made.run = sets == 2 ? unfold_avx2 : unfold_avx512;
-#endif
+  unfold_detector made = {job_of(*schedule, antennas, users), FASTEST(unfold), bits, nullptr};
 
   // Take one block for everything, and write to it, which maps every page now.
   const size_t table = made.job.table_size;

@@ -50,6 +50,9 @@ typedef struct unfold_limits {
   int antennas, users;  /* up to 4,096 and 1,024 */
   size_t kept_channels; /* the channels of a call with `keep` */
   int covariance;       /* whether the noise may be UNFOLD_COVARIANCE */
+  /* If not 0, no channel gets a second pass, so a slot takes the same time on any channel. The noise's
+   * variance is then taken as at least 3e-6 |H|^2, which costs information above an SNR of about 50 dB. */
+  int64_t fixed_time;
 } unfold_limits;
 
 /* Samples are pairs of the first three, as (re, im). LLRs are UNFOLD_FLOAT, UNFOLD_INT16 or UNFOLD_INT8. */

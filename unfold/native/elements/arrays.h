@@ -65,7 +65,7 @@ template <class T> struct ArrayFeed {
     for (Index k = 0; job.prior && k < job.users; k++)
       for (Index bit = 0; bit < job.axes * problem.modulations[k].bits; bit++)
         for (Index lane = 0; lane < W; lane++)
-          problem.prior[k * MOST_BITS + bit / 2][bit % 2][lane] =
+          problem.prior[k * MOST_AXIS_BITS + bit / 2][bit % 2][lane] =
               static_cast<const T *>(job.prior)[(vector[lane] * job.users + k) * bits + bit];
   }
 
@@ -77,7 +77,7 @@ template <class T> struct ArrayFeed {
       if (job.x) put(x * (problem.half_distance * own.gain), 2, job.x, 2 * job.users, 2 * k);
       if (job.sinr) put({sinr[k], V{}}, 1, job.sinr, job.users, k);
       for (Index bit = 0; job.llr && 2 * bit < bits; bit++) {
-        const P llr = bit < own.bits ? problem.llr[k * MOST_BITS + bit] : P{};
+        const P llr = bit < own.bits ? problem.llr[k * MOST_AXIS_BITS + bit] : P{};
         put(llr, job.axes, job.llr, job.users * bits, k * bits + 2 * bit);
       }
     });

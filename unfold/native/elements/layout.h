@@ -9,7 +9,9 @@ namespace {
 constexpr int64_t ELEMENT_USERS = 8;  // the most for LMMSE and the soft APSM; a tree has up to FEW_USERS
 
 // Above each of these numbers of users the layout or the paths change, so fewer users can need more memory.
-constexpr int64_t LAYOUT_LIMITS[] = {ELEMENT_USERS, FEW_USERS, 2};
+constexpr int64_t LAYOUT_LIMITS[] = {ELEMENT_USERS, FEW_USERS, 2, 1};
+
+inline bool is_two_user_search(const Job &job) { return job.kernel == GUIDED && job.users == 2; }
 
 inline bool has_element_lanes(const Job &job) {
   if (job.kernel == LMMSE) return job.users <= ELEMENT_USERS && !job.network;

@@ -90,7 +90,7 @@ template <class T> struct ElementLmmse {
     if (problem.job.prior) linear.assume_prior();
     linear.solve();
     each(problem.users, [&](Index k) ALWAYS_INLINE {
-      if (problem.job.llr) linear.demap(k, problem.llr + k * MOST_BITS);
+      if (problem.job.llr) linear.demap(k, problem.llr + k * MOST_AXIS_BITS);
       if (!problem.job.x) return;
       problem.x[k] =
           linear.likelihood_slope[k] * (1 / at_least(linear.precision[k], Real<T>::eps * linear.loading[k]));

@@ -158,7 +158,7 @@ template <class T> struct ElementReadout {
       bits += problem.job.axes * problem.modulations[k].bits;
       for (Index bit = 0; problem.job.prior && bit < problem.modulations[k].bits; bit++)
         for (Index axis = 0; axis < problem.job.axes; axis++)
-          sums.informed += Net::informed(problem.prior[k * MOST_BITS + bit][axis]);
+          sums.informed += Net::informed(problem.prior[k * MOST_AXIS_BITS + bit][axis]);
     });
     network.describe_vector(sums, problem.nu, problem.dimension, bits, tree.k, hidden);
   }
@@ -187,7 +187,7 @@ template <class T> struct ElementReadout {
     unrolled<BITS_OF<LEVELS>>([&](Index bit) ALWAYS_INLINE {
       V both[2];
       told[bit].listed[axis] =
-          max_log_llr<LEVELS, T>(top, bit, both) - problem.prior[k * MOST_BITS + bit][axis];
+          max_log_llr<LEVELS, T>(top, bit, both) - problem.prior[k * MOST_AXIS_BITS + bit][axis];
     });
   }
 
@@ -226,7 +226,7 @@ template <class T> struct ElementReadout {
       mass[0] += folded < 0 ? V{} : weights[p];
       mass[1] += folded < 0 ? weights[p] : V{};
     });
-    return Net::mean_sign(mass, &problem.prior[k * MOST_BITS + bit][axis], temperature);
+    return Net::mean_sign(mass, &problem.prior[k * MOST_AXIS_BITS + bit][axis], temperature);
   }
 
   NOT_INLINE void ask_paths(Index k, Index axis, OfBit *told) const {
@@ -242,8 +242,8 @@ template <class T> struct ElementReadout {
 
   INLINE void read_out(Index k, const LookAhead *ahead, const V *of_vector) {
     // Work out the LLRs of the Gaussian estimates.
-    P plain[MOST_BITS];
-    P refined[MOST_BITS];
+    P plain[MOST_AXIS_BITS];
+    P refined[MOST_AXIS_BITS];
     linear.demap(k, plain);
     if (ahead)
       problem.demap(k, ahead->likelihood_slope[k] * problem.over_nu, ahead->precision[k] * problem.over_nu,
@@ -263,13 +263,13 @@ template <class T> struct ElementReadout {
     const auto before = [&](Index unit) ALWAYS_INLINE { return P{of_entry[RE][unit], of_imaginary[unit]}; };
 
     // Ask the paths, and weigh all answers.
-    OfBit told[MOST_BITS];
+    OfBit told[MOST_AXIS_BITS];
     each(Index(2), [&](Index axis) ALWAYS_INLINE { ask_paths(k, axis, told); });
     each(problem.modulations[k].bits, [&](Index bit) ALWAYS_INLINE {
       told[bit].plain = plain[bit];
       told[bit].layers = plain[bit];
       if (ahead) told[bit].refined = refined[bit];
-      P &llr = problem.llr[k * MOST_BITS + bit];
+      P &llr = problem.llr[k * MOST_AXIS_BITS + bit];
       llr = ahead ? network.llr(told[bit], before, trust) : network.folded_llr(told[bit], before, trust);
     });
   }

@@ -5,6 +5,7 @@
 #include "elements/matrix.h"
 #include "runtime/memory.h"
 #include "system/labels.h"
+#include "system/precision.h"
 
 namespace {
 
@@ -28,7 +29,7 @@ template <class T> struct ElementProblem {
   // The inputs, which a feed loads.
   P *h, *y;  // [antennas, users] and [antennas]
   V noise_var = {};
-  P *prior;  // [users, MOST_BITS]
+  P *prior;  // [users, MOST_AXIS_BITS]
 
   // The outputs, which it stores.
   P *llr, *x;  // like the prior; and [users], in half distances
@@ -50,8 +51,8 @@ template <class T> struct ElementProblem {
         modulations(arena.take<Modulation<T>>(users)),
         h(arena.reserve<P>(job.antennas * users)),
         y(arena.reserve<P>(job.antennas)),
-        prior(arena.take<P>(users * MOST_BITS)),
-        llr(arena.take<P>(users * MOST_BITS)),
+        prior(arena.take<P>(users * MOST_AXIS_BITS)),
+        llr(arena.take<P>(users * MOST_AXIS_BITS)),
         x(arena.take<P>(users)),
         gram(arena.take<P>(users * users)),
         b(arena.take<P>(users)),
@@ -71,13 +72,13 @@ template <class T> struct ElementProblem {
   // Forms G from the loaded channels.
   NOT_INLINE void reduce_channel() {
     with_users<T>(users, [&](auto known) ALWAYS_INLINE { form_gram(known); });
-    noise =
-        clip(noise_var * scale * (T(job.axes) / 2), splat(least_loading), splat(T(1e12))) * (T(1) / job.axes);
+    const V scaled = at_least(noise_var * scale, splat(T(fixed_noise(job))));
+    noise = clip(scaled * (T(job.axes) / 2), splat(least_loading), splat(T(1e12))) * (T(1) / job.axes);
     nu = noise * (1 / (half_distance * half_distance));
     over_nu = 1 / nu;
   }
 
-  // Forms b from the loaded vectors, and the logits of the levels from their priors.
+  // Forms b from the loaded vectors, and takes their priors.
   NOT_INLINE void reduce_vector() {
     V sum = noise;
     with_users<T>(users, [&](auto known) ALWAYS_INLINE {
@@ -89,6 +90,17 @@ template <class T> struct ElementProblem {
     });
     invalid = 0 * sum;
     if (job.prior) take_prior();
+  }
+
+  // Forms the logits of the levels from the loaded priors.
+  NOT_INLINE void take_prior() {
+    for (Index k = 0; k < users; k++)
+      with_levels(modulations[k].levels, [&](auto levels) {
+        each(Index(2), [&](Index axis) ALWAYS_INLINE {
+          level_logits<levels, T>(&prior[k * MOST_AXIS_BITS][axis], nullptr, 2,
+                                  &prior_logits[k * MOST_LEVELS][axis], 2);
+        });
+      });
   }
 
   // Returns the mean and the variance of a user's levels under the prior.
@@ -116,7 +128,7 @@ template <class T> struct ElementProblem {
         if (job.prior)
           each(levels, [&](Index l) ALWAYS_INLINE { logits[l] += prior_logits[k * MOST_LEVELS + l][axis]; });
         unrolled<BITS_OF<levels>>([&](Index bit) ALWAYS_INLINE {
-          out[bit][axis] = exact_llr<levels, T>(logits, bit) - prior[k * MOST_BITS + bit][axis];
+          out[bit][axis] = exact_llr<levels, T, true>(logits, bit) - prior[k * MOST_AXIS_BITS + bit][axis];
         });
       });
     });
@@ -144,16 +156,6 @@ template <class T> struct ElementProblem {
         gram[j * users + i] = conjugate(gram[i * users + j]);
       });
     });
-  }
-
-  NOT_INLINE void take_prior() {
-    for (Index k = 0; k < users; k++)
-      with_levels(modulations[k].levels, [&](auto levels) {
-        each(Index(2), [&](Index axis) ALWAYS_INLINE {
-          level_logits<levels, T>(&prior[k * MOST_BITS][axis], nullptr, 2,
-                                  &prior_logits[k * MOST_LEVELS][axis], 2);
-        });
-      });
   }
 };
 

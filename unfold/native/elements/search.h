@@ -54,7 +54,7 @@ template <class T> struct ElementSearch {
   }
 
  private:
-  // With one or two users, more paths than usual gain nothing.
+  // With one user, more paths than usual gain nothing.
   static Index paths(const Job &job) {
     const TreeSettings &settings = job.settings.tree;
     return job.kernel == GUIDED && job.users > 2 ? settings.paths_of_few : settings.paths;

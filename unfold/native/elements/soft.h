@@ -115,7 +115,11 @@ template <class T> struct ElementSoft {
     P raw[SOFT_OUTPUTS];
     network.add(OF_VECTOR, of_vector, of_channel + k * SOFT_HIDDEN, hidden);
     network.finish(
-        OF_ENTRY, own, [&](Index unit) ALWAYS_INLINE { return P{hidden[unit], hidden[unit]}; }, raw);
+        OF_ENTRY, own,
+        [&](Index unit) ALWAYS_INLINE {
+          return P{hidden[unit], hidden[unit]};
+        },
+        raw);
 
     // Weigh the average of the iterates against the start.
     const P odds = positive(raw[0]);
@@ -129,7 +133,7 @@ template <class T> struct ElementSoft {
 
     // The Gaussian has too thin a tail, so large LLRs are softened.
     const P softening = trust * positive(raw[2]);
-    P *const llr = problem.llr + k * MOST_BITS;
+    P *const llr = problem.llr + k * MOST_AXIS_BITS;
     problem.demap(k, slope, curve, llr);
     each(problem.modulations[k].bits,
          [&](Index bit) ALWAYS_INLINE { llr[bit] = llr[bit] / (1 + softening * magnitude(llr[bit])); });

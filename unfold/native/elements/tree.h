@@ -17,6 +17,7 @@ template <class T> struct ElementTree {
   using Key = Whole<T>;  // a child's cost, with its parent's tag and its digit in the last bits
   static constexpr Index MOST_TAGGED = 16;  // so many last bits leave enough of a cost to sort by
   static constexpr Index BLOCK = 4;         // paths whose estimates are summed together
+  static constexpr Index FIXED_ROUNDS = 6;  // of offers in a step, if the time is fixed; more rarely help
 
   // For each path: its children cost least + curve (digit - point)^2.
   struct Parabolas {
@@ -291,7 +292,8 @@ template <class T> struct ElementTree {
   INLINE void select(const Step &step, bool by_rank, Ranking ranking) {
     const Key no_child =
         Key(splat(T(INFINITY))) | (~ranking.of_cost & std::numeric_limits<Element<Key>>::max());
-    for (Index rank = 0; rank < levels;) {
+    const Index rounds = by_rank && problem.job.fixed_time ? FIXED_ROUNDS : levels;
+    for (Index rank = 0, round = 0; rank < levels && round < rounds; round++) {
       // Offer as many ranks as there is room for.
       Key *const offered = rank ? keys + room : keys;
       Key least = no_child;

@@ -15,7 +15,8 @@ struct CallFlags {
   bool idle;        // a channel has a column of zeros
   int64_t missing;  // the bytes that a second pass needed and could not have
 
-  // Channel n needs double precision only if bit n is set, modulo MARKED_CHANNELS.
+  // The first pass sets bit n % MARKED_CHANNELS when channel n may need double precision. Channels can share
+  // a bit, so the second pass checks each marked one again. For a slot, n counts registers of subcarriers.
   uint64_t ill_conditioned[MARKED_CHANNELS / 64];
 };
 

@@ -69,7 +69,7 @@ struct SlotFeed {
     V sum = problem.invalid;
     each(problem.users, [&](Index k) ALWAYS_INLINE {
       each(problem.modulations[k].bits,
-           [&](Index bit) ALWAYS_INLINE { sum += problem.over_axes(problem.llr[k * MOST_BITS + bit]); });
+           [&](Index bit) ALWAYS_INLINE { sum += problem.over_axes(problem.llr[k * MOST_AXIS_BITS + bit]); });
     });
     const Whole<float> good = 0 * sum == 0;
     for (Index lane = 0; any_of(~good) && lane < count; lane++) call.bad += !good[lane];
@@ -145,7 +145,7 @@ struct SlotFeed {
     const Index pitch = format.subcarrier * unit;
     E *const out =
         static_cast<E *>(slot.llr) + k * format.user + symbol * format.symbol * unit + first * pitch;
-    const V *const llr = &problem.llr[k * MOST_BITS][RE];
+    const V *const llr = &problem.llr[k * MOST_AXIS_BITS][RE];
     const float sign = slot.negated_qpsk && bits == 2 ? -1 : 1;
 
     // Packs a few LLRs of each element into a word, and stores it.

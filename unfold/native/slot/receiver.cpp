@@ -14,8 +14,7 @@ unfold_status unfold_slot_avx512(unfold_receiver &, const Job &, Call &);
 
 namespace {
 
-constexpr size_t MOST_VECTORS = size_t(1) << 31;
-constexpr int MOST_BITS = 8;
+constexpr int MOST_SYMBOL_BITS = 8;
 
 // No array of a kernel holds this pattern, which is a signalling NaN as a double.
 constexpr int64_t FIRST_STAMP = int64_t(0x7ff5a5a5) << 32;
@@ -44,7 +43,7 @@ void set_modulation(Job &job, int bits) {
 // gives the SINRs.
 void measure(unfold_receiver &receiver) {
   Job largest = receiver.job;
-  if (largest.kernel != APSM) set_modulation(largest, MOST_BITS);
+  if (largest.kernel != APSM) set_modulation(largest, MOST_SYMBOL_BITS);
   largest.record_bytes = &receiver.job.record_pitch;
   Call call = {};
   call.shape.noise_kind = UNFOLD_PER_ANTENNA;
@@ -95,9 +94,9 @@ size_t place(unfold_receiver &receiver, char *block) {
   take(receiver.sinr_sums, users);
   take(receiver.sinr, receiver.block_channels * users);
   take(receiver.y, BLOCK_VECTORS * 2 * antennas);
-  take(receiver.prior, BLOCK_VECTORS * users * MOST_BITS);
-  take(receiver.llr, BLOCK_VECTORS * users * MOST_BITS);
-  take(stored, BLOCK_VECTORS * users * MOST_BITS);
+  take(receiver.prior, BLOCK_VECTORS * users * MOST_SYMBOL_BITS);
+  take(receiver.llr, BLOCK_VECTORS * users * MOST_SYMBOL_BITS);
+  take(stored, BLOCK_VECTORS * users * MOST_SYMBOL_BITS);
   take(receiver.factor, receiver.limits.covariance ? 2 * antennas * antennas : 0);
   take(workspace, receiver.job.workspace_bytes);
   if (!block) return used;
@@ -118,15 +117,9 @@ unfold_status create(const unsigned char *bytes, size_t size, const unfold_limit
   made.limits = limits;
   made.stamps = FIRST_STAMP;
   if (!read_job(bytes, size, limits.antennas, limits.users, made.job)) return UNFOLD_BAD_SCHEDULE;
-
-  // Choose the instruction set.
-  made.kernel = unfold_baseline;
-  made.run = unfold_slot_baseline;
-#ifdef __x86_64__
-  const int sets = unfold_instruction_sets();
-  if (sets > 1) made.kernel = sets == 2 ? unfold_avx2 : unfold_avx512;
-  if (sets > 1) made.run = sets == 2 ? unfold_slot_avx2 : unfold_slot_avx512;
-#endif
+  made.job.fixed_time = limits.fixed_time;
+  made.kernel = FASTEST(unfold);
+  made.run = FASTEST(unfold_slot);
 
   // Take one block for everything, and write to it, which maps every page now.
   measure(made);
@@ -165,10 +158,10 @@ unfold_status check_arrays(const unfold_slot &slot) {
 bool modulate(unfold_receiver &receiver, const unfold_slot &slot, Job &job) {
   const int own = own_bits(job);
   int most = 0;
-  int least = MOST_BITS;
+  int least = MOST_SYMBOL_BITS;
   for (int k = 0; k < slot.users; k++) {
     const int bits = slot.bits ? slot.bits[k] : own;
-    if (bits != own && (bits % 2 || !within(bits, 2, MOST_BITS))) return false;
+    if (bits != own && (bits % 2 || !within(bits, 2, MOST_SYMBOL_BITS))) return false;
     receiver.bits[k] = bits;
     most = greater(most, bits);
     least = lesser(least, bits);
@@ -257,7 +250,7 @@ unfold_status unfold_receiver_create(const void *schedule, size_t bytes, const u
   unfold_limits limits;
   if (out) *out = nullptr;
   if (!schedule || !given || !out) return UNFOLD_NULL_POINTER;
-  if (!read_sized(given, sizeof limits, limits) || limits.kept_channels > MOST_VECTORS)
+  if (!read_sized(given, offsetof(unfold_limits, fixed_time), limits) || limits.kept_channels > MOST_VECTORS)
     return UNFOLD_BAD_SIZE;
   if (!within(limits.antennas, 1, 4096) || !within(limits.users, 1, 1024)) return UNFOLD_BAD_SIZE;
   if (!within(bytes, 1, 1 << 28)) return UNFOLD_BAD_SCHEDULE;

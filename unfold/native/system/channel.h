@@ -5,12 +5,11 @@
 #include "runtime/channel_cache.h"
 #include "runtime/call_flags.h"
 #include "system/grid.h"
+#include "system/precision.h"
 
 namespace {
 
-constexpr float MOST_CONDITION = 1e4;  // for float32; see system/precision.py
-constexpr float LEAST_NOISE = 3e-8;    // for a singular G in double precision; see system/precision.py
-constexpr Index BLOCK = 4;             // complex rows of a product that stay in registers
+constexpr Index BLOCK = 4;  // complex rows of a product that stay in registers
 
 inline bool is_inverse_free(const Job &job) {
   return job.kernel == APSM || job.kernel == STOP || job.kernel == SOFT_INVERSE_FREE;
@@ -25,11 +24,11 @@ template <class T> struct Channel {
   const Job &job;
   const Index size, stride;
   Index loaded = -1;
-  bool ill_conditioned = false;  // float32 cannot serve it
-  T scale = 1;                   // gives G a mean diagonal of one
-  T least_noise = 0;             // after that scale
-  const T *h = nullptr;          // [antennas, stride]: the job's array, or `padded`
-  const char *ahead = nullptr;   // the next channel comes in from memory while this G is formed
+  bool ill_conditioned = false;      // float32 cannot serve it
+  T scale = 1;                       // gives G a mean diagonal of one
+  T least_noise = fixed_noise(job);  // after that scale
+  const T *h = nullptr;              // [antennas, stride]: the job's array, or `padded`
+  const char *ahead = nullptr;       // the next channel comes in from memory while this G is formed
   T *padded, *gram, *scratch, *matched;
   const Grid<T> grid;
   const ChannelCache cache;
@@ -93,8 +92,8 @@ template <class T> struct Channel {
       for (Index i = 2 * j / W * W; i < size; i += W)
         correlate<BLOCK, 1>(h + 2 * j, stride, i, gram + j * stride);
     scale_and_mirror();
-    ill_conditioned = sizeof(T) == 4 && is_ill_conditioned();
-    least_noise = sizeof(T) == 8 && is_singular() ? LEAST_NOISE : 0;
+    ill_conditioned = sizeof(T) == 4 && !job.fixed_time && is_ill_conditioned();
+    if (sizeof(T) == 8) least_noise = is_singular() ? LEAST_NOISE : 0;
 
     // The users' gains come last, since they do not change what rounding has lost.
     for (Index j = 0; grid.mixed && j < job.users; j++)

@@ -5,7 +5,7 @@
 namespace {
 
 constexpr Index MOST_LEVELS = 16;  // of an axis
-constexpr Index MOST_BITS = 4;
+constexpr Index MOST_AXIS_BITS = 4;
 constexpr float LARGEST_PRIOR = 30;
 
 template <Index LEVELS> constexpr Index BITS_OF = __builtin_ctzll(LEVELS);
@@ -43,15 +43,12 @@ INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *invalid_levels, Index re
   }
   UNROLLED for (Index l = 0; l < LEVELS; l++) {
     V sum = invalid_levels ? invalid_levels[l * regs] : V{};
-    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
-      sum += cost[bit][bit_of<LEVELS>(l, bit)];
+    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) sum += cost[bit][bit_of<LEVELS>(l, bit)];
     logits[l * pitch] = sum;
   }
 }
 
-template <class X> struct Moments {
-  X mean, variance;
-};
+template <class X> struct Moments { X mean, variance; };
 
 // Returns those of the levels, in half distances, given logits that lie `pitch` apart and are at most zero.
 template <Index LEVELS, class T> INLINE Moments<Lanes<T>> prior_moments(const Lanes<T> *logits, Index pitch) {
@@ -82,26 +79,28 @@ INLINE Lanes<T> max_log_llr(const Lanes<T> *logits, Index bit, Lanes<T> *top) {
   return top[1] - top[0];
 }
 
-// The same as below for many levels in float32. All bits share each level's weight against the likeliest,
-// which the compiler works out once. Where a value's weights would underflow, its likeliest level stands in.
-template <Index LEVELS> INLINE Floats quick_llr(const Floats *logits, Index bit, const Floats *top) {
-  Floats greatest = logits[0];
-  UNROLLED for (Index l = 1; l < LEVELS; l++)
-    greatest = at_least(logits[l], greatest);
-  Floats mass[2] = {};
-  UNROLLED for (Index l = 0; l < LEVELS; l++)
-    mass[bit_of<LEVELS>(l, bit)] += exponential(logits[l] - greatest, -80);
-  const Floats max_log = top[1] - top[0];
-  return magnitude(max_log) < 70 ? logarithm(mass[1] / mass[0]) : max_log;
+// The same as below for many levels. All bits share each level's weight against the likeliest, which the
+// compiler works out once. Where a value's weights would underflow, its likeliest level stands in.
+template <Index LEVELS, class V> INLINE V quick_llr(const V *logits, Index bit, const V *top) {
+  constexpr Element<V> RANGE = sizeof(Element<V>) == 4 ? 80 : 700;
+  V greatest = logits[0];
+  UNROLLED for (Index l = 1; l < LEVELS; l++) greatest = at_least(logits[l], greatest);
+  V mass[2] = {};
+  UNROLLED for (Index l = 0; l < LEVELS; l++) mass[bit_of<LEVELS>(l, bit)] +=
+      exponential(logits[l] - greatest, -RANGE);
+  const V max_log = top[1] - top[0];
+  return magnitude(max_log) < RANGE * 7 / 8 ? logarithm(mass[1] / mass[0]) : max_log;
 }
 
-// Returns log P(1)/P(0) of a bit, given the logits of the levels.
-template <Index LEVELS, class T> INLINE Lanes<T> exact_llr(const Lanes<T> *logits, Index bit) {
+// Returns log P(1)/P(0) of a bit, given the logits of the levels. Those of a Gaussian lie far apart where an
+// LLR is large, so the QUICK way loses nothing for them even in double precision.
+template <Index LEVELS, class T, bool QUICK = sizeof(T) == 4>
+INLINE Lanes<T> exact_llr(const Lanes<T> *logits, Index bit) {
   using V = Lanes<T>;
   V top[2];
   const V max_log = max_log_llr<LEVELS, T>(logits, bit, top);
   if constexpr (LEVELS == 2) return max_log;
-  if constexpr (LEVELS > 4 && sizeof(T) == 4) return quick_llr<LEVELS>(logits, bit, top);
+  if constexpr (LEVELS > 4 && QUICK) return quick_llr<LEVELS>(logits, bit, top);
 
   // Add up the levels with each value, relative to the likeliest. Of two, only the other needs exp.
   V mass[2] = {};

@@ -15,6 +15,7 @@ template <class T> struct Tree {
   using Key = Whole<T>;  // a child's cost, with its number in the last bits
   static constexpr Index W = WIDTH<T>;
   static constexpr T NO_GAP = ListNetwork<T>::NO_GAP;
+  static constexpr Index FIXED_RANKS = 6;  // of a path's children, if the time is fixed
 
   // What the search needs to know for deciding one entry.
   struct Step {
@@ -215,7 +216,8 @@ template <class T> struct Tree {
     if (!step.prior && numbers()[k - 1] < Key(splat(step.third))[0]) return best[0];
 
     // Merge in rank after rank. With no prior, once a whole rank misses, so do those after it.
-    for (Index rank = 2; rank < step.ranks; rank++) {
+    const Index ranks = system.job.fixed_time && !step.prior ? at_most(step.ranks, FIXED_RANKS) : step.ranks;
+    for (Index rank = 2; rank < ranks; rank++) {
       if (!step.prior) score_next(step, rank, regs);
       write_keys(rank, best, regs, keys + regs);
       Key lowest = keys[regs];
