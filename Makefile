@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
-.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed test-clang test-aarch64 setup
+.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed test-clang test-aarch64 setup FORCE
 
 train: setup  ## the main job; pass overrides as ARGS="model=apsm_plus"
 	$(BIN)/python train.py $(ARGS)
@@ -27,6 +27,9 @@ bench: setup
 	$(BIN)/python benchmarks/extrinsic.py
 	$(BIN)/python benchmarks/slots.py
 	$(BIN)/python benchmarks/elements.py
+	$(BIN)/python benchmarks/two_layers.py
+	$(BIN)/python benchmarks/deadline.py
+	$(BIN)/python benchmarks/waits.py
 	$(BIN)/python benchmarks/rivals.py
 	$(BIN)/python benchmarks/ablation.py
 	$(BIN)/python benchmarks/population.py
@@ -48,15 +51,33 @@ test-clang: setup
 test-aarch64: setup
 	CC=$(AARCH64)-gcc CXX=$(AARCH64)-g++ AR=$(AARCH64)-ar EMULATOR="qemu-aarch64 -L /usr/$(AARCH64)" $(PORTABLE)
 
-setup: .venv/installed
+# The instruction sets to compile for: by default this processor's, or all, or a list.
+PROCESSOR := $(shell $(CXX) -march=native -dM -E -x c++ /dev/null 2>/dev/null | grep -Eo '__(AVX2|AVX512DQ)__')
+UNFOLD_SETS ?= $(or $(if $(findstring AVX512,$(PROCESSOR)),avx512),$(if $(PROCESSOR),avx2),baseline)
+BUILT := $(shell cat .venv/kernel 2>/dev/null)
+LACKING := $(if $(filter all,$(BUILT)),,$(filter-out $(BUILT),$(UNFOLD_SETS)))
 
-.venv/installed: pyproject.toml setup.py constraints.txt $(NATIVE)
+# pip installs on one core while the kernel compiles.
+setup:
+	@$(MAKE) -s $(if $(findstring jobserver,$(MAKEFLAGS)),,-j2) .venv/installed .venv/kernel
+
+.venv/created:
 	$(PYTHON) -m venv .venv
-	@echo "Installing into .venv, which takes a few minutes the first time."
-	$(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
-	@# pip would do this on one core. A few files in the dependencies are for other Pythons.
-	@$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
+	$(BIN)/python -m pip install -q -c constraints.txt "setuptools>=77"
 	touch $@
+
+.venv/installed: pyproject.toml setup.py constraints.txt | .venv/created
+	echo "Installing into .venv, which takes a few minutes the first time."
+	UNFOLD_SETS=none $(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
+	@# pip would do this on one core. A few files in the dependencies are for other Pythons.
+	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
+	touch $@
+
+.venv/kernel: setup.py $(NATIVE) $(if $(LACKING),FORCE) | .venv/created
+	echo "Compiling the native back end for: $(UNFOLD_SETS)."
+	rm -f $@ unfold/native/_kernel*.so build/lib*/unfold/native/_kernel*.so
+	UNFOLD_SETS="$(UNFOLD_SETS)" $(BIN)/python setup.py -q build_ext --inplace --force
+	echo "$(UNFOLD_SETS)" > $@
 
 # The C library needs only a compiler. It has no threads, and only the kernels that a receiver runs.
 include unfold/native/flags.mk

@@ -18,8 +18,10 @@ def _isolated(tmp_path_factory):
 @pytest.fixture(params=library.INSTRUCTION_SETS)
 def _instruction_set(request, monkeypatch):
     assert library.instruction_sets(), library.MISSING
-    if request.param not in library.instruction_sets():
-        pytest.skip(f"this processor has no {request.param}")
+    # Where all sets were asked for, as in CI, only one that the processor lacks may be missing.
+    everything = os.environ.get("UNFOLD_SETS") == "all"
+    if request.param not in (library._runnable_sets if everything else library.instruction_sets)():
+        pytest.skip(f"{request.param} is not built, or this processor lacks it")
     monkeypatch.setenv("UNFOLD_ISA", request.param)
 
 

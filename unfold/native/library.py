@@ -16,6 +16,7 @@ __all__ = ["BACKENDS", "KERNELS", "Job", "instruction_set", "instruction_sets", 
 BACKENDS = ("auto", "native", "torch")
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
 MISSING = "The native back end was not built: install a C++ compiler and reinstall apsm-unfold"
+REBUILD = "run `make setup UNFOLD_SETS=all`"
 
 
 @functools.cache
@@ -30,14 +31,26 @@ def _library() -> ctypes.CDLL | None:
 
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
-    """Return the instruction sets that this machine can run, fastest last; none if unbuilt."""
+    """Return the instruction sets that are built and that this machine can run, fastest last."""
+    return tuple(name for name in _runnable_sets() if hasattr(_library(), f"unfold_{name}"))
+
+
+def _runnable_sets() -> tuple[str, ...]:
     library = _library()
     return INSTRUCTION_SETS[: library.unfold_instruction_sets()] if library else ()
+
+
+def _why_missing() -> str:
+    return (
+        f"The native back end was built for another processor: {REBUILD}" if _library() else MISSING
+    )
 
 
 def instruction_set() -> str:
     """Return the fastest instruction set, or the one that `$UNFOLD_ISA` names."""
     chosen = os.environ.get("UNFOLD_ISA") or instruction_sets()[-1]
+    if chosen not in instruction_sets() and chosen in _runnable_sets():
+        raise UnfoldError(f"UNFOLD_ISA is {chosen}, which was not built: {REBUILD}.")
     return one_of("UNFOLD_ISA", chosen, instruction_sets())
 
 
@@ -48,14 +61,14 @@ def resolve(backend: str) -> str:
     if instruction_sets():
         return "native"
     if backend == "native":
-        raise UnfoldError(f"{MISSING}, or use backend=torch.")
+        raise UnfoldError(f"{_why_missing()}, or use backend=torch.")
     _announce_fallback()
     return "torch"
 
 
 @functools.cache
 def _announce_fallback() -> None:
-    logging.getLogger(__name__).warning("%s. Using the slower torch back end.", MISSING)
+    logging.getLogger(__name__).warning("%s. Using the slower torch back end.", _why_missing())
 
 
 @functools.cache
