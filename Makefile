@@ -70,7 +70,7 @@ setup:
 	echo "Installing into .venv, which takes a few minutes the first time."
 	UNFOLD_SETS=none $(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	@# pip would do this on one core. A few files in the dependencies are for other Pythons.
-	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib || true
+	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib unfold || true
 	touch $@
 
 .venv/kernel: setup.py $(NATIVE) $(if $(LACKING),FORCE) | .venv/created

@@ -3,6 +3,7 @@
 The processes are forked from a server that has done the slow imports once.
 """
 
+import gc
 import json
 import multiprocessing
 import os
@@ -59,6 +60,7 @@ class Started:
 
 
 def _main(argv, cwd, environment, outputs):
+    gc.freeze()  # A collection would copy every page that the server has filled.
     for number in (1, 2):
         os.dup2(os.open(outputs / str(number), os.O_WRONLY | os.O_CREAT), number)
     os.chdir(cwd)

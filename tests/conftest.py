@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,7 @@ def _isolated(tmp_path_factory):
     os.environ["OMP_NUM_THREADS"] = "1"  # for the commands; pytest runs one worker on each core
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
     torch.set_num_threads(1)
+    gc.freeze()  # or each full collection would walk through all that is imported and collected
 
 
 @pytest.fixture(params=library.INSTRUCTION_SETS)

@@ -203,6 +203,7 @@ def test_version_5_schedules_open_with_their_options(suffix):
     assert read_schedule(V5 / f"schedule.{suffix}").options == {"Extra": [3], "kind": None}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", [V4, V5])
 def test_a_stored_fine_tuning_resumes_to_the_schedule_of_an_unbroken_run(folder, tmp_path):
     expected = read(shutil.copytree(folder / "tuning", tmp_path / "run") / "unbroken.json")
@@ -253,6 +254,7 @@ class WithMethod(with_network.Denoised):
         return "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_training_only")
 @pytest.mark.parametrize("kind", [WithLog, WithModule, WithMethod])
 def test_a_users_detector_may_have_its_own_diagnostics(kind):

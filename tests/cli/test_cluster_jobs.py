@@ -49,6 +49,7 @@ def interrupted_thrice(tasks, command, folder, after=lambda _: None):
     return own
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tasks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_requeued_training_loses_at_most_a_round_to_each_signal(tasks, tmp_path):
     steps = []
@@ -147,6 +148,7 @@ def test_a_process_says_what_it_is_waiting_for_and_can_be_stopped(tmp_path):
     assert task.wait(20).returncode == 143
 
 
+@pytest.mark.slow
 def test_the_same_command_goes_on_and_any_other_is_refused(tmp_path):
     module = tmp_path / "mine.py"
     module.write_text("def f(y, h, noise_var): return y @ h.conj()\n")

@@ -33,6 +33,7 @@ def in_process(command, arguments, monkeypatch):
     {"train": train, "evaluate": evaluate}[command].main()
 
 
+@pytest.mark.slow
 @pytest.mark.plots
 def test_a_quick_run_gains_and_leaves_all_that_it_promises(tmp_path):
     folder = tmp_path / "un été, [1]"
@@ -132,6 +133,7 @@ def test_rivals_train_on_a_file_and_are_compared_resumed_and_redrawn(tmp_path, m
         assert (tmp_path / f"r/{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_the_guide_adds_a_detector_with_one_module_and_one_config_file(tmp_path, monkeypatch):
     guide = (ROOT / "docs/guides/extend.md").read_text()
     (tmp_path / "my_conf/model").mkdir(parents=True)

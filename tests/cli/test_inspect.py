@@ -45,6 +45,7 @@ def counts(text):
     return channel, vector
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "k", "layers"), [(64, 16, 20), (8, 3, 1), (5, 7, 9)])
 def test_the_multiplications_are_those_of_the_closed_forms(n, k, layers, printed):
     size, d = (f"data.antennas={n}", f"data.users={k}"), 2 * k
@@ -66,6 +67,7 @@ def test_what_cannot_be_counted_is_said(printed):
     assert "They depend on the data" in printed("search", "data.antennas=4", "data.users=4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["json", "mat", "npz"])
 def test_a_schedule_gets_its_parameters_and_a_remedy_that_works(suffix, printed, tmp_path):
     write_schedule(schedule := read_schedule("iid-16qam"), path := tmp_path / f"é 1.{suffix}")

@@ -109,6 +109,7 @@ def test_a_script_without_a_main_guard_is_told_so(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["v1", "v2"])
 def test_a_released_run_folder_resumes(version, tmp_path):
     fixture = ROOT / "tests/fixtures" / version

@@ -30,6 +30,7 @@ def jobs(folder):
     return sorted(str(x.parent.relative_to(folder)) for x in folder.rglob("results.json"))
 
 
+@pytest.mark.slow
 def test_a_folder_may_depend_on_a_swept_key(tmp_path):
     keys = ["-m", *SYSTEM, "modulation=qpsk,64qam", "run_dir=by/${modulation}"]
     assert "modulation=64qam: lmmse" in run("evaluate", *keys).stdout
@@ -49,6 +50,7 @@ def test_a_swept_name_in_the_working_folder_leaves_the_sweeps_files_in_one_place
     assert (tmp_path / "summary.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_only_a_jobs_own_folder_must_be_free(tmp_path):
     (tmp_path / "all").mkdir()
     (tmp_path / "all/slurm.log").write_text("keep")

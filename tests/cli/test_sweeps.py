@@ -174,6 +174,7 @@ def test_a_stored_sweep_resumes(version, tmp_path):
     assert read(folder / "0/results.json")["rows"] == kept
 
 
+@pytest.mark.slow
 def test_early_stopping_ends_each_stage_and_resumes_alike(tmp_path):
     keys = [*TRAIN, "training.patience=2", "training.validate_every=2", "training.backprop.lr=30"]
     whole = unfold.train(*keys, f"run_dir={tmp_path / 'whole'}")

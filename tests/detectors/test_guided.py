@@ -165,6 +165,7 @@ def test_paths_are_chosen_when_loading(tmp_path):
             unfold.load(name, paths=paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["model=apsm_guided", "init=guided"])
 def test_training_shows_the_lost_paths_and_stores_what_it_fitted(start, tmp_path):
     done = unfold.train(start, *SHORT, "data.users=6", f"run_dir={tmp_path / 'run'}")

@@ -78,6 +78,7 @@ def test_the_example_link_runs_and_decodes(capsys):
     assert int(lost[1]) <= int(lost[0]) + 13 < 64
 
 
+@pytest.mark.slow
 def test_the_pusch_example_beats_sionnas_receiver(capsys):
     runpy.run_path(str(ROOT / "examples/pusch.py"))
     lmmse, soft = map(int, re.findall(r"(\d+) of 128", capsys.readouterr().out))
@@ -101,6 +102,7 @@ def test_a_plain_variance_is_a_white_covariance():
         torch.testing.assert_close(adapter(y, h, plain), adapter(y, h, s), atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["guided", "soft", "search", "lmmse", "apsm_l1"])
 def test_it_compiles_to_one_graph(name):

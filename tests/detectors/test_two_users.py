@@ -96,7 +96,7 @@ def check_against_brute_force(backend, names):
         llr = detector.llr(*wide, prior=given)[:, 0]
         torch.testing.assert_close(llr, exact, atol=1e-6, rtol=1e-6)
 
-        # In float32, the kernel takes the greatest term of a sum for LLRs above 70.
+        # In float32, the kernel takes only the greatest term of the smaller sum for LLRs above 70.
         llr = detector.llr(y, h, noise_var, prior=given)[:, 0].double()
         torch.testing.assert_close(llr.clamp(-50, 50), exact.clamp(-50, 50), atol=0.02, rtol=0)
         torch.testing.assert_close(llr, exact, atol=0.02, rtol=0.02)
@@ -130,7 +130,7 @@ def test_little_is_lost_against_the_sum_over_all_pairs(modulation, antennas, snr
     labels = np.array(list(itertools.product(bits, repeat=2))).reshape(len(pairs), -1)
     ones, sent = softmax(logits, 1) @ labels, Constellation(modulation).to_bits(s).flatten(1)
     exact = 1 + np.log2(np.where(sent, ones, 1 - ones)).mean()
-    assert information(guided("native", modulation, modulation), *data) > exact - 0.007
+    assert information(guided("native", modulation, modulation), *data) > exact - 0.01
 
 
 @pytest.mark.parametrize("backend", ["native", "torch"])

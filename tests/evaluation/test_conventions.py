@@ -32,6 +32,7 @@ def sent(source, snr_db, channels=2000):
     return matrices, transmit(source, matrices, s, snr_db, rng)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("antennas", "users", "ebn0_db"), [(1, 1, 7), (4, 1, 0), (4, 3, 3)])
 def test_zero_forcing_with_fixed_noise_has_the_ber_of_diversity(antennas, users, ebn0_db, tmp_path):
     keys = ["data.normalize=none", "data.noise=fixed", "data.test_drops=40000", "min_vectors=40000"]
@@ -128,6 +129,7 @@ def test_layers_have_whole_ticks(layers):
     assert all(tick.is_integer() for tick in ticks)
 
 
+@pytest.mark.slow
 def test_bpsk_says_that_it_is_widely_linear_and_how_to_get_the_textbook_curve(
     tmp_path, monkeypatch
 ):

@@ -175,6 +175,7 @@ def test_a_detector_keeps_its_colour_and_dashes_in_any_company():
         assert len({(look["color"], look["linestyle"]) for look in looks}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", [False, True])
 @pytest.mark.parametrize(
     ("low", "ratio"), [(1.2, 13 / 1.2), (0.97, 1.02), (3e-3, 2.5), (2e4, 40), (0.1, 1e6)]

@@ -18,6 +18,7 @@ SMALL = ["data=iid", "data.antennas=16", "data.users=4", "max_vectors=1000", "de
 pytestmark = pytest.mark.usefixtures("_without_plots")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "keys", "modulation", "snr_db"),
     [("iid", {"antennas": 16, "users": 6}, "16qam", 12), ("correlated", {}, "qpsk", 14)],
@@ -73,6 +74,7 @@ def test_the_cut_off_paper_detector_does_not_stand_alone_without_a_note(tmp_path
     assert "add the fair rival, apsm_l1_tuned@20" in str(unfold.evaluate(*keys))
 
 
+@pytest.mark.slow
 def test_a_held_sequence_stays_at_its_tuned_constant(tmp_path):
     keys = ["init=apsm_l1_tuned", "model.tau.learn=frozen", "training.soft.channels=0"]
     run = unfold.train(*TINY, *keys, f"run_dir={tmp_path}")
@@ -101,6 +103,7 @@ def test_what_cannot_be_tuned_is_refused(call, words, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_rival_of_the_quick_start_is_strong(tmp_path):
     # A grid of 100 constants reaches 0.040 here, and the paper's values 0.106.
     keys = ["data=iid", "snr_db=9", "max_vectors=10000", "detail_vectors=0", f"run_dir={tmp_path}"]

@@ -223,6 +223,7 @@ def test_a_full_disk_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.name for path in tmp_path.iterdir()] == ["s.json"]
 
 
+@pytest.mark.slow
 def test_the_command_writes_files_and_overwrites_only_when_forced(tmp_path):
     command = ["unfold-export", "uma-16qam", tmp_path / "é s.csv"]
     run(*command)

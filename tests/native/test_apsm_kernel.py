@@ -124,6 +124,7 @@ def test_a_nan_spoils_its_own_vector_and_no_other(variant):
 
 def test_without_the_kernel_auto_says_so_once_and_native_fails(monkeypatch):
     monkeypatch.setattr(library, "instruction_sets", tuple)
+    monkeypatch.setattr(library, "_library", lambda: None)
     said = []
     monkeypatch.setattr(
         logging.getLogger(library.__name__), "warning", lambda text, *_: said.append(text)

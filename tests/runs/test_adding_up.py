@@ -42,6 +42,7 @@ class Counting(Lmmse):
         return super().counted(y, h, noise_var)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "more"),
     [

@@ -58,6 +58,7 @@ def global_state():
     ]
 
 
+@pytest.mark.slow
 def test_they_repeat_themselves_and_leave_the_program_around_them_alone():
     arguments = [text for text in TINY if not text.startswith("data.")]
     first = unfold.train(*arguments, channels=CHANNELS)
@@ -85,6 +86,7 @@ def test_they_repeat_themselves_and_leave_the_program_around_them_alone():
     assert again.rows[0]["errors"] == results.rows[0]["errors"] > 0
 
 
+@pytest.mark.slow
 def test_functions_and_classes_meet_the_same_data_as_the_rest():
     named = "detectors=[zf,test_from_python.TorchZf,search@2,ml@1,uma-16qam-fast@5]"
     results = unfold.evaluate(*SMALL, named, "snr_db=6:4:10", detectors={"<mine>": numpy_zf})
@@ -149,6 +151,7 @@ def test_other_channels_than_a_schedules_are_warned_of_and_data_trained_mends_it
     assert (mended.rows[0]["drops"], mended.rows[0]["ser"]) == (500, pytest.approx(0.023, rel=0.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system",
     [
@@ -198,6 +201,7 @@ def test_a_point_without_errors_lies_below_one_with_some():
     assert repr(report).splitlines()[2].split()[:3] == ["kbest", "9", "0"]
 
 
+@pytest.mark.slow
 def test_a_search_learns_its_stop_on_a_mix_and_tensorboard_shows_its_layers():
     mix = "training.mix=[{data:iid,with:{antennas:4,users:4},modulation:qpsk}]"
     costly = ["training.layer_cost=3", "training.backprop.steps=4", "training.smoothed.lr=0.1"]
@@ -245,6 +249,7 @@ def test_the_tutorial_runs(tmp_path):
     assert after < 0.95 * before
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_training_only")
 @pytest.mark.parametrize("model", ["apsm_l1", "apsm_soft", "apsm_guided", "apsm_search", "oampnet"])
 @pytest.mark.filterwarnings("ignore:With 4 users")

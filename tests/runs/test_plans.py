@@ -55,6 +55,7 @@ def test_a_plan_is_frozen_writes_nothing_and_runs_without_hydra(tmp_path):
         assert read(module.run(plan).folder / "identity.json") == plan.identity.document()
 
 
+@pytest.mark.slow
 def test_a_replaced_channel_file_is_not_resumed_or_merged_and_a_renamed_one_is_merged():
     write_channels()
     shutil.copy("h.npy", "same.npy")
@@ -133,6 +134,7 @@ def test_folders_keep_their_names_and_a_label_is_never_taken_for_a_rival():
     assert after == [*before, "ep"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "lr"),
     [

@@ -37,6 +37,7 @@ def model(name, *keys):
 STEP = "+model.step={init:0.5,learn:layer}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [model("Denoised", STEP), model("Awkward", "+model.width=6")])
 @pytest.mark.plots
 def test_weights_survive_every_way_out_of_a_run(keys, tmp_path, capsys):
@@ -64,6 +65,7 @@ def test_weights_survive_every_way_out_of_a_run(keys, tmp_path, capsys):
         unfold.load(tmp_path / "renamed.json")
 
 
+@pytest.mark.slow
 def test_the_smoothed_stage_leaves_weights_alone_even_with_weight_decay(tmp_path):
     decay = "training.smoothed.optimizer._target_=torch.optim.AdamW"
     keys = [*model("Denoised", STEP), "training.backprop.steps=0", decay]
@@ -95,6 +97,7 @@ def test_a_released_run_gets_its_weights_from_the_checkpoint():
         unfold.load(folder / "schedule.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every_layer", [False, True])
 @pytest.mark.parametrize("name", ["apsm_l1", "oampnet", "apsm_soft"])
 def test_cross_entropy_raises_the_information(name, every_layer, tmp_path):
@@ -106,6 +109,7 @@ def test_cross_entropy_raises_the_information(name, every_layer, tmp_path):
     assert rows["learned"] > rows["untrained"]
 
 
+@pytest.mark.slow
 def test_a_users_loss_optimizer_and_scheduler_train_and_bad_ones_are_refused(tmp_path):
     keys = [
         "training.backprop.loss=with_network.absolute_error",
@@ -202,6 +206,7 @@ def test_the_search_differentiates_its_final_list_alone(with_prior):
     assert saved[0] == saved[1]
 
 
+@pytest.mark.slow
 def test_fine_tuning_takes_the_model_of_its_start_and_is_never_worse(tmp_path):
     keys = [*SHORT, "init=uma-qpsk", "training.snr_db=[0,4]", "test.snr_db=2"]
     wild = ["training.backprop.lr=50", "training.smoothed.lr=50"]
@@ -227,6 +232,7 @@ def test_keys_that_contradict_the_start_are_refused(key, tmp_path):
         unfold.train(*SHORT, "init=uma-16qam", key, f"run_dir={tmp_path}")
 
 
+@pytest.mark.slow
 def test_a_quick_run_keeps_the_depth_of_a_users_model(tmp_path):
     (tmp_path / "model").mkdir()
     shutil.copy(ROOT / "conf/model/oampnet.yaml", tmp_path / "model/mine.yaml")
@@ -236,6 +242,7 @@ def test_a_quick_run_keeps_the_depth_of_a_users_model(tmp_path):
     assert run.detector.layers == read_config(run.folder)["model"]["layers"] == 10
 
 
+@pytest.mark.slow
 def test_detnet_trains_exports_reloads_and_is_evaluated_with_the_printed_commands(tmp_path):
     keys = [*SHORT, "model=detnet", "training.backprop.steps=60", f"run_dir={tmp_path / 'run'}"]
     done = run("unfold-train", "--config-dir=examples/conf", *keys, cwd=ROOT)
@@ -329,6 +336,7 @@ def test_a_loss_knows_its_layer(every_layer, layers):
     assert [(layer, 3) for layer in layers] == SEEN
 
 
+@pytest.mark.slow
 def test_dropout_and_buffers_resume_exactly_and_the_callers_children_live(tmp_path, monkeypatch):
     keys, child = [*TINY, *model("Restless", STEP)], SERVER.Process(target=time.sleep, args=(60,))
     child.start()

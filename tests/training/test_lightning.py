@@ -111,6 +111,7 @@ def broken_and_whole(keys, monkeypatch, callbacks=list, at=15):
     return [read(x.folder / "schedule.json") for x in (parts, whole)]
 
 
+@pytest.mark.slow
 def test_lightnings_own_callbacks_and_logger_work():
     keeper = ModelCheckpoint(monitor="val_ser/9_dB", save_top_k=2)
     callbacks = [keeper, LearningRateMonitor(), Watching(), TQDMProgressBar()]
@@ -130,6 +131,7 @@ def test_lightnings_own_callbacks_and_logger_work():
     assert done.detector.schedule() == unfold.train(*KEYS).detector.schedule()
 
 
+@pytest.mark.slow
 def test_the_config_groups_and_the_keys_of_the_trainer_work_from_the_command_line(tmp_path):
     keys = ["callbacks=[early_stopping,model_checkpoint,lr_monitor]", "logger=csv", "run_dir=a"]
     keys += ["callbacks.early_stopping.min_delta=1", "callbacks.early_stopping.patience=1"]
@@ -146,6 +148,7 @@ def test_the_config_groups_and_the_keys_of_the_trainer_work_from_the_command_lin
         assert len(unfold.train("resume=a", "callbacks=[]").results.results.history) == 5
 
 
+@pytest.mark.slow
 def test_a_run_with_callbacks_resumes_to_the_schedule_of_an_unbroken_one(monkeypatch):
     watchers = []
 
@@ -161,6 +164,7 @@ def test_a_run_with_callbacks_resumes_to_the_schedule_of_an_unbroken_one(monkeyp
         unfold.train("resume=parts")
 
 
+@pytest.mark.slow
 def test_a_run_that_is_out_of_time_exports_and_then_goes_on():
     first = unfold.train(*KEYS, "+trainer.max_time=00:00:00:00", "run_dir=a")
     assert "out of time after 10 of 40 steps" in str(first.results)
@@ -212,6 +216,7 @@ def test_a_callback_that_does_not_fit_gets_a_short_error():
             unfold.train(*KEYS, callbacks=[kind(monitor="val_loss")])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Growing", "Modal"])
 def test_any_optimizer_resumes_to_the_schedule_of_an_unbroken_run(name, monkeypatch):
     keys = [f"training.{x}.optimizer._target_={__name__}.{name}" for x in ("backprop", "smoothed")]
@@ -246,6 +251,7 @@ def test_schedulers_can_be_nested(name, more, rates):
         advance(scheduler)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("freeze", [True, False])
 @pytest.mark.parametrize(
     "keys",
@@ -277,6 +283,7 @@ def test_a_depth_is_trained_as_a_detector_of_that_depth_would_be():
     torch.testing.assert_close(grown.tables[9][:3], short.tables[9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grow", ["{}", "{start: 4, by: 4}"])
 def test_a_growing_run_resumes_to_the_schedule_of_an_unbroken_one(grow, monkeypatch):
     keys = [f"training.grow={grow}", "model._target_=with_hooks.Networks"]
@@ -284,6 +291,7 @@ def test_a_growing_run_resumes_to_the_schedule_of_an_unbroken_one(grow, monkeypa
     assert parts == whole
 
 
+@pytest.mark.slow
 def test_the_network_of_a_layer_freezes_with_it():
     weights = []
 

@@ -29,6 +29,7 @@ def own(kind):
     return f"model._target_={kind.__module__}.{kind.__name__}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -88,6 +89,7 @@ class Unnamed(Apsm):
         return x
 
 
+@pytest.mark.slow
 def test_an_override_that_is_never_called_is_named():
     assert "Iterating.iterate is never called" in train(own(Iterating))[1]
     run, said = train(own(Bypassing), "training.backprop.signal_clip=2")
@@ -105,6 +107,7 @@ def test_an_override_that_is_never_called_is_named():
         train(own(Unnamed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "idle"),
     [
@@ -124,6 +127,7 @@ def test_a_key_that_has_no_effect_is_named_and_no_other(keys, idle):
     assert all(text.partition("=")[0].removesuffix(".init") in said for text in idle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["apsm_l1", "apsm_plus"])
 def test_an_edit_of_the_definition_is_not_ignored(model, monkeypatch, capsys):
     monkeypatch.setattr(perturbations, "l1", lambda d, tau: d.clamp(-1.01 * tau, tau))
@@ -134,6 +138,7 @@ def test_an_edit_of_the_definition_is_not_ignored(model, monkeypatch, capsys):
     assert "The back end is torch." in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layers", [3, 11])
 def test_a_start_of_another_depth_keeps_its_layers_and_their_networks(layers):
     first, _ = train(own(with_hooks.Networks), "run_dir=a", "training.smoothed.steps=0")
@@ -147,6 +152,7 @@ def test_a_start_of_another_depth_keeps_its_layers_and_their_networks(layers):
     assert torch.equal(list(start.trace(*inputs))[n], list(before.trace(*inputs))[n])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "layers"), [(["init=apsm_l1", "model.layers=12"], 12), (["init=apsm_l2@7"], 7)]
 )

@@ -89,6 +89,7 @@ def test_non_finite_steps_are_skipped_and_many_in_a_row_stop_the_run(
     assert unfold.load(tmp_path / "best.ckpt").layers == 6
 
 
+@pytest.mark.slow
 def test_the_export_is_the_best_on_validation_and_not_the_last(tmp_path, monkeypatch):
     healthy = module.backprop_loss
     monkeypatch.setattr(module, "backprop_loss", lambda d, step, s: -healthy(d, step, s))

@@ -71,10 +71,16 @@ def without_base_60(text: str) -> str:
     return text
 
 
+@cache
+def _parsed(text: str) -> Any:
+    """A run composes its config several times, and YAML is slow to parse."""
+    return OmegaConf.to_container(OmegaConf.load(io.StringIO(without_base_60(text))))
+
+
 def _loaded(source: ConfigSource, file: Any) -> ConfigResult:
     text = _decoded(file.read_bytes(), str(file))
     try:
-        config = OmegaConf.load(io.StringIO(without_base_60(text)))
+        config = OmegaConf.create(_parsed(text))
     except (yaml.YAMLError, OSError) as error:
         reason = " ".join(re.sub(r'in "<(file|unicode string)>", ', "at ", str(error)).split())
         raise UnfoldError(f"{file} is no YAML config ({reason}); correct it.") from None

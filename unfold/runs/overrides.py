@@ -70,7 +70,7 @@ def check_keys_of_experiment(
     strange = config.keys() - kind.model_fields.keys() - {key.partition(".")[0] for key in typed}
     if "experiment" in strange or ("experiment" in config and name):
         raise UnfoldError(NO_HEADER)
-    if name and strange & set(_known_keys()):
+    if name and strange and strange & set(_known_keys()):
         raise UnfoldError(f"experiment={name} is not for this command; pass it to {other_command}.")
 
 

@@ -142,11 +142,12 @@ def _detector(settings: Train, start: Schedule | None) -> Unfolded:
 
 
 def _warn_of_few_users(users: int) -> None:
-    if users == 2:
-        warn("With 2 users `guided` uses nothing that is learned; train with data.users=5 or more.")
-    elif users <= FEW_USERS:
+    if users <= FEW_USERS:
+        gain = (
+            "and its readout, so nothing can gain" if users == 2 else "so only its readout can gain"
+        )
         warn(
-            f"With {users} users the guided search skips its layers, so only its readout can gain; "
+            f"With {users} users the guided search skips its layers, {gain}; "
             "save time with training.backprop.steps=1."
         )
 

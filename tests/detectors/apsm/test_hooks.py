@@ -75,6 +75,7 @@ def test_a_hook_is_not_switched_off_by_the_stock_perturbation(perturbation):
     torch.testing.assert_close(*(each(*problem()[:3]) for each in pair))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(18))
 def test_hostile_hooks_converge_with_extra_layers_also_after_saving(seed, tmp_path):
     variant, modulation = list(VARIANTS)[seed % 6], MODULATIONS[seed % 5]

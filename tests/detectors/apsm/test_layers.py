@@ -151,6 +151,7 @@ def test_another_device_keeps_everything_on_it(backend):
     assert (x.device.type, x.shape) == ("meta", (6, 3, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("variant", ["l1", "plus-gram"])
 def test_torch_compile_sees_one_graph(variant, backend):

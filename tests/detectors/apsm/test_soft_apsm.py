@@ -114,6 +114,7 @@ def test_onnxruntime_gives_its_llrs(name, modulation):
                 np.testing.assert_allclose(x @ [1, 1j], detector(y, h, noise_var), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_training_goes_by_information_and_gains(tmp_path):
     run = unfold.train(
         *("model=apsm_soft", "model.layers=4", "data=iid", "data.antennas=8", "data.users=6"),

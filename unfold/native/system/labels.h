@@ -89,11 +89,14 @@ template <Index LEVELS, class V> INLINE V quick_llr(const V *logits, Index bit, 
   UNROLLED for (Index l = 0; l < LEVELS; l++) mass[bit_of<LEVELS>(l, bit)] +=
       exponential(logits[l] - greatest, -RANGE);
   const V max_log = top[1] - top[0];
-  return magnitude(max_log) < RANGE * 7 / 8 ? logarithm(mass[1] / mass[0]) : max_log;
+  const V limit = splat(RANGE * 7 / 8);
+  const V one = splat(Element<V>(1));
+  const V ratio = (max_log < -limit ? one : mass[1]) / (max_log > limit ? one : mass[0]);
+  return logarithm(ratio) + (magnitude(max_log) > limit ? max_log : V{});
 }
 
-// Returns log P(1)/P(0) of a bit, given the logits of the levels. Those of a Gaussian lie far apart where an
-// LLR is large, so the QUICK way loses nothing for them even in double precision.
+// Returns log P(1)/P(0) of a bit, given the logits of the levels. Those of a Gaussian lie far apart where
+// they underflow, so the QUICK way loses nothing for them even in double precision.
 template <Index LEVELS, class T, bool QUICK = sizeof(T) == 4>
 INLINE Lanes<T> exact_llr(const Lanes<T> *logits, Index bit) {
   using V = Lanes<T>;
