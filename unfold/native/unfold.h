@@ -50,8 +50,9 @@ typedef struct unfold_limits {
   int antennas, users;  /* up to 4,096 and 1,024 */
   size_t kept_channels; /* the channels of a call with `keep` */
   int covariance;       /* whether the noise may be UNFOLD_COVARIANCE */
-  /* If not 0, no channel gets a second pass, so a slot takes the same time on any channel. The noise's
-   * variance is then taken as at least 3e-6 |H|^2, which costs information above an SNR of about 50 dB. */
+  /* If not 0, no channel gets a second pass, so the time hardly depends on the samples, unless the schedule
+   * stops by itself. The noise's variance is then taken as at least 3e-6 |H|^2, for the LLRs and for `sinr`.
+   * With four antennas that is an SNR of 49 dB. */
   int64_t fixed_time;
 } unfold_limits;
 

@@ -9,9 +9,7 @@
 namespace {
 
 // What a Gaussian says of each entry s: the log-likelihood (slope s - precision s^2 / 2) / noise.
-template <class T> struct Likelihood {
-  const Lanes<T> *likelihood_slope, *precision;
-};
+template <class T> struct Likelihood { const Lanes<T> *likelihood_slope, *precision; };
 
 template <class T> struct ListReadout {
   using V = Lanes<T>;
@@ -196,23 +194,9 @@ template <class T> struct ListReadout {
   template <Index LEVELS> INLINE void mean_signs(Index r, const V *mass, T temperature, V *signs) const {
     UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
       V with[2] = {};
-      UNROLLED for (Index l = 0; l < LEVELS; l++)
-        with[bit_of<LEVELS>(l, bit)] += mass[l];
+      UNROLLED for (Index l = 0; l < LEVELS; l++) with[bit_of<LEVELS>(l, bit)] += mass[l];
       signs[bit] = Net::mean_sign(with, has_prior ? prior.llr + bit * system.regs + r : nullptr, temperature);
     }
-  }
-
-  // For register r, writes each bit's extrinsic LLR under a Gaussian.
-  template <Index LEVELS> NOT_INLINE void demap(Index r, Likelihood<T> gaussian, V *llrs) const {
-    const V slope = gaussian.likelihood_slope[r] / system.noise;
-    const V curve = gaussian.precision[r] / (2 * system.noise);
-    V logits[LEVELS];
-    UNROLLED for (Index l = 0; l < LEVELS; l++) {
-      const T level = (2 * l + 1 - LEVELS) * system.alphabet.half_distance;
-      logits[l] = level * (slope - curve * level) + prior.logits[l * system.regs + r];
-    }
-    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
-      llrs[bit] = exact_llr<LEVELS, T>(logits, bit) - prior.llr[bit * system.regs + r];
   }
 
   // What the network is told of the bits of one register.
@@ -233,7 +217,9 @@ template <class T> struct ListReadout {
 
     // Ask the Gaussians. Plain K-best has only LMMSE.
     const bool guided = gaussians[1].likelihood_slope != gaussians[0].likelihood_slope;
-    for (Index n = 0; n < (guided ? 3 : 1); n++) demap<LEVELS>(r, gaussians[n], told.gaussian[n]);
+    for (Index n = 0; n < (guided ? 3 : 1); n++)
+      prior.template demap<LEVELS>(r, gaussians[n].likelihood_slope[r], gaussians[n].precision[r],
+                                   told.gaussian[n], 1);
     weigh(r, told, guided, gaussians[1].precision[r], of_vector);
   }
 

@@ -55,20 +55,15 @@ template <class T> struct LlrStage {
     const Index regs = system.regs;
 #pragma GCC unroll 1
     for (Index r = 0; r < regs; r++) {
-      const V slope = linear.likelihood_slope(received, r) / system.noise;
-      const V curve = linear.precision[r] / (2 * system.noise);
-      V gaussian[LEVELS];
+      linear.prior.template demap<LEVELS>(r, linear.likelihood_slope(received, r), linear.precision[r],
+                                          plain + r, regs);
       V listed[LEVELS];
-      UNROLLED for (Index l = 0; l < LEVELS; l++) {
-        const T level = (2 * l + 1 - LEVELS) * system.alphabet.half_distance;
-        gaussian[l] = level * (slope - curve * level) + linear.prior.logits[l * regs + r];
-        listed[l] = logits ? logits[l * regs + r] + system.grid.invalid_levels[l * regs + r] : V{};
-      }
+      UNROLLED for (Index l = 0; l < LEVELS; l++) listed[l] =
+          logits ? logits[l * regs + r] + system.grid.invalid_levels[l * regs + r] : V{};
       UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
-        const V prior = linear.prior.llr[bit * regs + r];
         V top[2];
-        plain[bit * regs + r] = exact_llr<LEVELS, T>(gaussian, bit) - prior;
-        own[bit * regs + r] = squashed(max_log_llr<LEVELS, T>(listed, bit, top) - prior);
+        own[bit * regs + r] =
+            squashed(max_log_llr<LEVELS, T>(listed, bit, top) - linear.prior.llr[bit * regs + r]);
       }
     }
   }

@@ -4,22 +4,6 @@
 
 namespace {
 
-// Lane l takes lane from(l) of a and b, which count as one long register.
-template <class V, class From> INLINE V shuffled(V a, V b, From from) {
-  constexpr Index LANES = sizeof a / sizeof a[0];
-#ifdef __clang__
-  V out = {};
-#pragma unroll
-  for (Index l = 0; l < LANES; l++) out[l] = from(l) < LANES ? a[from(l)] : b[from(l) - LANES];
-  return out;
-#else
-  decltype(a < a) lanes = {};
-  UNROLLED for (Index l = 0; l < LANES; l++)
-    lanes[l] = from(l);
-  return __builtin_shuffle(a, b, lanes);
-#endif
-}
-
 // Takes lanes from a and b in turn, from their first halves or from their second.
 template <Index HALF, class V> INLINE V zipped(V a, V b) {
   constexpr Index LANES = sizeof a / sizeof a[0];

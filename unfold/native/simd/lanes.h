@@ -142,18 +142,24 @@ template <class V> INLINE V in_register(V x) {
   return x;
 }
 
-// Lane l takes the value of lane l ^ STEP.
-template <Index STEP, class V> INLINE V exchanged(V x) {
-  decltype(x < x) from = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) from[l] = l ^ STEP;
+// Lane l takes lane from(l) of a and b, which count as one long register.
+template <class V, class From> INLINE V shuffled(V a, V b, From from) {
+  constexpr Index LANES = sizeof a / sizeof a[0];
 #ifdef __clang__
   V out = {};
 #pragma unroll
-  for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) out[l] = x[from[l]];
+  for (Index l = 0; l < LANES; l++) out[l] = from(l) < LANES ? a[from(l)] : b[from(l) - LANES];
   return out;
 #else
-  return __builtin_shuffle(x, from);
+  decltype(a < a) lanes = {};
+  UNROLLED for (Index l = 0; l < LANES; l++) lanes[l] = from(l);
+  return __builtin_shuffle(a, b, lanes);
 #endif
+}
+
+// Lane l takes the value of lane l ^ STEP.
+template <Index STEP, class V> INLINE V exchanged(V x) {
+  return shuffled(x, x, [](Index l) ALWAYS_INLINE { return l ^ STEP; });
 }
 
 // Combines all lanes, and leaves the result in each.
@@ -186,19 +192,16 @@ template <class T> INLINE Lanes<T> lane_numbers() {
   return out;
 }
 
-// Multiplies (re, im) pairs by i.
-template <class V> INLINE V times_i(V x) {
-  V sign = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? 1 : -1;
-  return sign * exchanged<1>(x);
+// Minus one in the even lanes, and one in the odd ones.
+template <class V> INLINE V alternating() {
+  return shuffled(V{} - 1, V{} + 1, [](Index l) ALWAYS_INLINE { return l % 2 * WIDTH<Element<V>>; });
 }
 
+// Multiplies (re, im) pairs by i.
+template <class V> INLINE V times_i(V x) { return alternating<V>() * exchanged<1>(x); }
+
 // Turns each pair (a, b) into (a + b, a - b).
-template <class V> INLINE V sum_and_difference(V x) {
-  V sign = {};
-  UNROLLED for (Index l = 0; l < Index(sizeof x / sizeof x[0]); l++) sign[l] = l & 1 ? -1 : 1;
-  return sign * x + exchanged<1>(x);
-}
+template <class V> INLINE V sum_and_difference(V x) { return exchanged<1>(x) - alternating<V>() * x; }
 
 // How many units cover n.
 constexpr Index parts(Index n, Index unit) { return (n + unit - 1) / unit; }

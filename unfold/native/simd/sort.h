@@ -19,16 +19,11 @@ template <class I> INLINE void order(bool rising, I &first, I &second) {
 
 // Orders each pair of lanes that lie STEP apart. Runs of RUN lanes rise and fall in turn.
 template <bool RISING, Index RUN, Index STEP, class I> INLINE void order_lanes(I &x) {
-  I from = {};
-  UNROLLED for (Index l = 0; l < LANES<I>; l++)
-    from[l] = (bool(l & STEP) != bool(l & RUN)) == RISING ? LANES<I> + l : l;
   I greater = exchanged<STEP>(x);
   order(true, x, greater);
-#ifdef __clang__
-  x = from < LANES<I> ? x : greater;
-#else
-  x = __builtin_shuffle(x, greater, from);
-#endif
+  x = shuffled(x, greater, [](Index l) ALWAYS_INLINE {
+    return (bool(l & STEP) != bool(l & RUN)) == RISING ? LANES<I> + l : l;
+  });
 }
 
 // Sorts each run of RUN numbers in N registers, if it rises and then falls. All registers take a step

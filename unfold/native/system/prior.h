@@ -35,6 +35,20 @@ template <class T> struct Prior {
       }
     });
   }
+
+  // Writes the extrinsic LLRs of register r, `pitch` apart, for the log-likelihood
+  // (slope s - precision s^2 / 2) / noise.
+  template <Index LEVELS> NOT_INLINE void demap(Index r, V slope, V precision, V *out, Index pitch) const {
+    const V linear = slope / system.noise;
+    const V curve = precision / (2 * system.noise);
+    V both[LEVELS];
+    UNROLLED for (Index l = 0; l < LEVELS; l++) {
+      const T level = (2 * l + 1 - LEVELS) * system.alphabet.half_distance;
+      both[l] = level * (linear - curve * level) + logits[l * system.regs + r];
+    }
+    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) out[bit * pitch] =
+        exact_llr<LEVELS, T, true>(both, bit) - llr[bit * system.regs + r];
+  }
 };
 
 }  // namespace
