@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+unexport PYTHONDONTWRITEBYTECODE  # or each command would compile torch's Python files again
 NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
 .PHONY: train test test-slow lint pytest bench lib install sanitize test-installed test-clang test-aarch64 setup FORCE
@@ -69,14 +70,15 @@ setup:
 .venv/installed: pyproject.toml setup.py constraints.txt | .venv/created
 	echo "Installing into .venv, which takes a few minutes the first time."
 	UNFOLD_SETS=none $(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
-	@# pip would do this on one core. A few files in the dependencies are for other Pythons.
-	$(BIN)/python -W ignore -m compileall -qq -j0 .venv/lib unfold || true
+	@# pip would compile every file to bytecode, and few are used. An import compiles those that are.
+	$(BIN)/python -c "import sionna.phy.channel.tr38901, torch._dynamo" & \
+	  $(BIN)/python -c "import unfold.cli.train, unfold.cli.evaluate, unfold.training.fit"; wait
 	touch $@
 
 .venv/kernel: setup.py $(NATIVE) $(if $(LACKING),FORCE) | .venv/created
 	echo "Compiling the native back end for: $(UNFOLD_SETS)."
 	rm -f $@ unfold/native/_kernel*.so build/lib*/unfold/native/_kernel*.so
-	UNFOLD_SETS="$(UNFOLD_SETS)" $(BIN)/python setup.py -q build_ext --inplace --force
+	UNFOLD_SETS="$(UNFOLD_SETS)" nice $(BIN)/python setup.py -q build_ext --inplace --force
 	echo "$(UNFOLD_SETS)" > $@
 
 # The C library needs only a compiler. It has no threads, and only the kernels that a receiver runs.
