@@ -71,8 +71,7 @@ setup:
 	echo "Installing into .venv, which takes a few minutes the first time."
 	UNFOLD_SETS=none $(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
 	@# pip would compile every file to bytecode, and few are used. An import compiles those that are.
-	$(BIN)/python -c "import sionna.phy.channel.tr38901, torch._dynamo" & \
-	  $(BIN)/python -c "import unfold.cli.train, unfold.cli.evaluate, unfold.training.fit"; wait
+	$(BIN)/python -c "import unfold.cli.train, unfold.cli.evaluate, unfold.training.fit, sionna.phy.channel"
 	touch $@
 
 .venv/kernel: setup.py $(NATIVE) $(if $(LACKING),FORCE) | .venv/created
