@@ -26,13 +26,19 @@ def seconds(commands: Sequence[Sequence[str]], folder: Path, settings: Mapping[s
 
 def shared_machine() -> None:
     """Print the time of one short training and of two, as the commands wait and as OpenMP would."""
-    print("| Idle threads | One job, s | Two at once, s | Ratio |\n|---|---|---|---|")
-    job = [sys.executable, str(ROOT / "train.py"), "experiment=quick"]
-    for title, settings in (("sleep soon", {}), ("spin", {"GOMP_SPINCOUNT": "300000"})):
+    waits = {"sleep soon": {}, "spin": {"GOMP_SPINCOUNT": "300000"}}
+
+    def timed(jobs: int, wait: str) -> float:
+        job = [sys.executable, str(ROOT / "train.py"), "experiment=quick"]
         with tempfile.TemporaryDirectory() as folder:
-            alone = [seconds([[*job, f"run_dir={n}"]], Path(folder), settings) for n in "abc"]
-            two = seconds([[*job, f"run_dir={n}"] for n in "de"], Path(folder), settings)
-        print(f"| {title} | {min(alone):.1f} | {two:.1f} | {two / min(alone):.2f} |", flush=True)
+            return seconds([[*job, f"run_dir={n}"] for n in range(jobs)], Path(folder), waits[wait])
+
+    rounds = [{wait: timed(1, wait) for wait in waits} for _ in range(2)]
+    print("| Idle threads | One job, s | Two at once, s | Ratio |\n|---|---|---|---|")
+    for wait in waits:
+        one = min(each[wait] for each in rounds)
+        print(f"| {wait} | {one:.1f} | ", end="", flush=True)
+        print(f"{(two := timed(2, wait)):.1f} | {two / one:.2f} |", flush=True)
 
 
 def first_install(commit: str) -> tuple[float, float]:
