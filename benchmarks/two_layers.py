@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from few_layers import ELEMENTS, Symbol, built_checkouts, nanoseconds
 from guided import head, row
+from slots import ROOT
 from timing import batch
 
 from unfold.channels.correlated import Correlated
@@ -36,7 +37,7 @@ def table(others: list[Path]) -> None:
     head("Channel", "Plain LORD", *names, "Over `lmmse`", "Over LORD + `lmmse`")
     for case in CASES:
         one, many = symbol(*case, 1), symbol(*case, 16)
-        calls = [("lmmse",), ("guided",), *(("guided", x) for x in others)]
+        calls = [("lmmse", ROOT), ("guided", ROOT), *(("guided", x) for x in others)]
         work = {title: one.call(*x) for title, x in zip(names, calls, strict=True)}
         work["plain"] = one.plain("plain_lord", "-ffinite-math-only", "-fno-signed-zeros")
         if case in CASES[:3]:  # in the others, sums differ much from their greatest terms
