@@ -180,7 +180,7 @@ def a_fixed_time_is_a_floor_under_the_noise():
     for name, users, snr_db, keep in itertools.product(NAMES, (2, 4, 9), (15, 90), (0, 1)):
         fixed, free = (Case(name, users, snr_db=snr_db, fixed_time=x) for x in (1, 0))
         given = fixed.noise[:, 0].contiguous()
-        raised = given.maximum(3e-6 * fixed.h.square().sum((1, 2, 3)))
+        raised = given.maximum((3e-6 if users <= 4 else 3e-5) * fixed.h.square().sum((1, 2, 3)))
         llr, expected = fixed.run(fixed.slot(given, keep=keep)), free.run(free.slot(raised))
         assert torch.equal(raised, given) == (snr_db == 15)
         assert ((llr - expected).abs() / (1 + expected.abs())).quantile(0.9) < 0.01

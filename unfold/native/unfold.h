@@ -52,7 +52,7 @@ typedef struct unfold_limits {
   int covariance;       /* whether the noise may be UNFOLD_COVARIANCE */
   /* If not 0, no channel gets a second pass, so the time hardly depends on the samples, unless the schedule
    * stops by itself. The noise's variance is then taken as at least 3e-6 |H|^2, for the LLRs and for `sinr`.
-   * With four antennas that is an SNR of 49 dB. */
+   * With four antennas that is an SNR of 49 dB. With more than four users it is 3e-5 |H|^2. */
   int64_t fixed_time;
 } unfold_limits;
 
