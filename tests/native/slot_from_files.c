@@ -22,7 +22,7 @@ int main(int argc, char **argv) {
   const int n = atoi(argv[3]);
   const int k = atoi(argv[4]);
   const int each = atoi(argv[5]);
-  const unfold_limits limits = {sizeof limits, n, k, F, 0};
+  const unfold_limits limits = {.size = sizeof limits, .antennas = n, .users = k, .kept_channels = F};
   unfold_receiver *receiver;
   assert(!unfold_receiver_create(schedule, read_into(schedule, argv[1]), &limits, &receiver));
   read_into(samples, argv[2]);
