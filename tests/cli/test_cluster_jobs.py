@@ -50,7 +50,7 @@ def interrupted_thrice(tasks, command, folder, after=lambda _: None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("tasks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("tasks", [1, 2])
 def test_a_requeued_training_loses_at_most_a_round_to_each_signal(tasks, tmp_path):
     steps = []
 

@@ -12,10 +12,10 @@ from commands import line
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads what GCC's OpenMP prints")
 
 
-def spin_counts(command, **settings):
+def spin_counts(command):
     """Return what each OpenMP library says of itself when it is loaded."""
     own = {k: v for k, v in os.environ.items() if not re.match("(G?OMP|KMP)_", k)}
-    environment = own | {"OMP_DISPLAY_ENV": "VERBOSE"} | settings
+    environment = own | {"OMP_DISPLAY_ENV": "VERBOSE"}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     return set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr))
 
