@@ -27,14 +27,16 @@ extern "C" int64_t unfold_avx2(const Job *job);
 // The parts share no code. Those with odd numbers are in double precision, and the first two have an
 // element in each lane.
 namespace PARTS_OF(ENTRY) {
-  template <int NUMBER> int64_t run_part(const Job &job);
+
+template <int NUMBER> int64_t run_part(const Job &job);
 #ifdef PART
-  extern template int64_t run_part<0>(const Job &);
-  extern template int64_t run_part<1>(const Job &);
-  extern template int64_t run_part<2>(const Job &);
-  extern template int64_t run_part<3>(const Job &);
+extern template int64_t run_part<0>(const Job &);
+extern template int64_t run_part<1>(const Job &);
+extern template int64_t run_part<2>(const Job &);
+extern template int64_t run_part<3>(const Job &);
 #endif
-}  // namespace )
+
+}  // namespace PARTS_OF(ENTRY)
 
 namespace {
 
@@ -63,19 +65,21 @@ template <class T> Index run_vectors(const Job &job) {
 }  // namespace
 
 namespace PARTS_OF(ENTRY) {
-  template <int NUMBER> int64_t run_part(const Job &job) {
-    using T = std::conditional_t<NUMBER % 2, double, float>;
+
+template <int NUMBER> int64_t run_part(const Job &job) {
+  using T = std::conditional_t<NUMBER % 2, double, float>;
 #ifdef FOR_RECEIVERS
-    if constexpr (NUMBER == 0)
-      if (job.call) return run_elements<float, SlotFeed>(job);
+  if constexpr (NUMBER == 0)
+    if (job.call) return run_elements<float, SlotFeed>(job);
 #endif
-    if constexpr (NUMBER < 2) return run_elements<T, ArrayFeed<T>>(job);
-    else return run_vectors<T>(job);
-  }
+  if constexpr (NUMBER < 2) return run_elements<T, ArrayFeed<T>>(job);
+  else return run_vectors<T>(job);
+}
 #ifdef PART
-  template int64_t run_part<PART>(const Job &);
+template int64_t run_part<PART>(const Job &);
 #endif
-}  // namespace )
+
+}  // namespace PARTS_OF(ENTRY)
 
 #if PART == 0
 namespace {

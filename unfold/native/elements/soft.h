@@ -115,11 +115,7 @@ template <class T> struct ElementSoft {
     P raw[SOFT_OUTPUTS];
     network.add(OF_VECTOR, of_vector, of_channel + k * SOFT_HIDDEN, hidden);
     network.finish(
-        OF_ENTRY, own,
-        [&](Index unit) ALWAYS_INLINE {
-          return P{hidden[unit], hidden[unit]};
-        },
-        raw);
+        OF_ENTRY, own, [&](Index unit) ALWAYS_INLINE { return P{hidden[unit], hidden[unit]}; }, raw);
 
     // Weigh the average of the iterates against the start.
     const P odds = positive(raw[0]);

@@ -9,7 +9,9 @@
 namespace {
 
 // What a Gaussian says of each entry s: the log-likelihood (slope s - precision s^2 / 2) / noise.
-template <class T> struct Likelihood { const Lanes<T> *likelihood_slope, *precision; };
+template <class T> struct Likelihood {
+  const Lanes<T> *likelihood_slope, *precision;
+};
 
 template <class T> struct ListReadout {
   using V = Lanes<T>;
@@ -194,7 +196,8 @@ template <class T> struct ListReadout {
   template <Index LEVELS> INLINE void mean_signs(Index r, const V *mass, T temperature, V *signs) const {
     UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
       V with[2] = {};
-      UNROLLED for (Index l = 0; l < LEVELS; l++) with[bit_of<LEVELS>(l, bit)] += mass[l];
+      UNROLLED for (Index l = 0; l < LEVELS; l++)
+        with[bit_of<LEVELS>(l, bit)] += mass[l];
       signs[bit] = Net::mean_sign(with, has_prior ? prior.llr + bit * system.regs + r : nullptr, temperature);
     }
   }

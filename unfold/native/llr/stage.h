@@ -58,8 +58,8 @@ template <class T> struct LlrStage {
       linear.prior.template demap<LEVELS>(r, linear.likelihood_slope(received, r), linear.precision[r],
                                           plain + r, regs);
       V listed[LEVELS];
-      UNROLLED for (Index l = 0; l < LEVELS; l++) listed[l] =
-          logits ? logits[l * regs + r] + system.grid.invalid_levels[l * regs + r] : V{};
+      UNROLLED for (Index l = 0; l < LEVELS; l++)
+        listed[l] = logits ? logits[l * regs + r] + system.grid.invalid_levels[l * regs + r] : V{};
       UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) {
         V top[2];
         own[bit * regs + r] =

@@ -91,7 +91,8 @@ template <class T> INLINE Lanes<T> splat_pair(const T *pair) {
     return (Lanes<T>)(Whole<double>{} + both);
   } else {
     Lanes<T> x = {};
-    UNROLLED for (Index l = 0; l < WIDTH<T>; l++) x[l] = pair[l & 1];
+    UNROLLED for (Index l = 0; l < WIDTH<T>; l++)
+      x[l] = pair[l & 1];
     return x;
   }
 }
@@ -152,7 +153,8 @@ template <class V, class From> INLINE V shuffled(V a, V b, From from) {
   return out;
 #else
   decltype(a < a) lanes = {};
-  UNROLLED for (Index l = 0; l < LANES; l++) lanes[l] = from(l);
+  UNROLLED for (Index l = 0; l < LANES; l++)
+    lanes[l] = from(l);
   return __builtin_shuffle(a, b, lanes);
 #endif
 }
@@ -188,7 +190,8 @@ template <class Mask> INLINE bool any_of(Mask holds) {
 
 template <class T> INLINE Lanes<T> lane_numbers() {
   Lanes<T> out = {};
-  UNROLLED for (Index l = 0; l < WIDTH<T>; l++) out[l] = l;
+  UNROLLED for (Index l = 0; l < WIDTH<T>; l++)
+    out[l] = l;
   return out;
 }
 

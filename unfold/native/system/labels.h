@@ -43,12 +43,15 @@ INLINE void level_logits(Lanes<T> *llr, const Lanes<T> *invalid_levels, Index re
   }
   UNROLLED for (Index l = 0; l < LEVELS; l++) {
     V sum = invalid_levels ? invalid_levels[l * regs] : V{};
-    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) sum += cost[bit][bit_of<LEVELS>(l, bit)];
+    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
+      sum += cost[bit][bit_of<LEVELS>(l, bit)];
     logits[l * pitch] = sum;
   }
 }
 
-template <class X> struct Moments { X mean, variance; };
+template <class X> struct Moments {
+  X mean, variance;
+};
 
 // Returns those of the levels, in half distances, given logits that lie `pitch` apart and are at most zero.
 template <Index LEVELS, class T> INLINE Moments<Lanes<T>> prior_moments(const Lanes<T> *logits, Index pitch) {
@@ -84,10 +87,11 @@ INLINE Lanes<T> max_log_llr(const Lanes<T> *logits, Index bit, Lanes<T> *top) {
 template <Index LEVELS, class V> INLINE V quick_llr(const V *logits, Index bit, const V *top) {
   constexpr Element<V> RANGE = sizeof(Element<V>) == 4 ? 80 : 700;
   V greatest = logits[0];
-  UNROLLED for (Index l = 1; l < LEVELS; l++) greatest = at_least(logits[l], greatest);
+  UNROLLED for (Index l = 1; l < LEVELS; l++)
+    greatest = at_least(logits[l], greatest);
   V mass[2] = {};
-  UNROLLED for (Index l = 0; l < LEVELS; l++) mass[bit_of<LEVELS>(l, bit)] +=
-      exponential(logits[l] - greatest, -RANGE);
+  UNROLLED for (Index l = 0; l < LEVELS; l++)
+    mass[bit_of<LEVELS>(l, bit)] += exponential(logits[l] - greatest, -RANGE);
   const V max_log = top[1] - top[0];
   const V limit = splat(RANGE * 7 / 8);
   const V one = splat(Element<V>(1));

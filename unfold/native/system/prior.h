@@ -46,8 +46,8 @@ template <class T> struct Prior {
       const T level = (2 * l + 1 - LEVELS) * system.alphabet.half_distance;
       both[l] = level * (linear - curve * level) + logits[l * system.regs + r];
     }
-    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++) out[bit * pitch] =
-        exact_llr<LEVELS, T, true>(both, bit) - llr[bit * system.regs + r];
+    UNROLLED for (Index bit = 0; bit < BITS_OF<LEVELS>; bit++)
+      out[bit * pitch] = exact_llr<LEVELS, T, true>(both, bit) - llr[bit * system.regs + r];
   }
 };
 
