@@ -43,21 +43,21 @@ def second_pass(others: list[Path]) -> None:
         row(f"`{name}`", f"{first:,.0f}", *(f"{x:,.0f} ({x / first:.1f}×)" for x in rest))
 
 
-def fixed_times() -> None:
+def fixed_times(antennas: int, users: int) -> None:
     """Print the time with `fixed_time` over the usual time without it."""
-    usual, channels = (
-        symbol(IID, 30),
-        {
-            "iid, −20 dB": symbol(IID, -20),
-            "correlated, 48 dB": symbol(Correlated(users=4), 48),
-            "correlated, 120 dB": symbol(Correlated(users=4), 120),
-            "equal columns, 80 dB": symbol(IID, 80, 1, lambda h: h[..., :1].repeat(1, 1, 4)),
-            "powers 120 dB apart": symbol(IID, 60, 1, lambda h: h * torch.logspace(0, -6, 4)),
-            "two idle layers": symbol(IID, 30, 1, lambda h: h * torch.tensor([1, 0, 1, 0])),
-            "a gain of 10⁻¹²": symbol(IID, 48, 1, lambda h: h * 1e-12),
-        },
-    )
-    head("With `fixed_time`", *channels)
+    iid = Rayleigh(antennas=antennas, users=users)
+    correlated = Correlated(antennas=antennas, users=users)
+    usual = symbol(iid, 30)
+    channels = {
+        "iid, −20 dB": symbol(iid, -20),
+        "correlated, 48 dB": symbol(correlated, 48),
+        "correlated, 120 dB": symbol(correlated, 120),
+        "equal columns, 80 dB": symbol(iid, 80, 1, lambda h: h[..., :1].repeat(1, 1, users)),
+        "powers 120 dB apart": symbol(iid, 60, 1, lambda h: h * torch.logspace(0, -6, users)),
+        "half the layers idle": symbol(iid, 30, 1, lambda h: h * (torch.arange(users) % 2)),
+        "a gain of 10⁻¹²": symbol(iid, 48, 1, lambda h: h * 1e-12),
+    }
+    head(f"{antennas} × {users} with `fixed_time`", *channels)
     for name in NAMES:
         work = {title: x.call(name, fixed_time=1) for title, x in channels.items()}
         ns = nanoseconds(work | {"usual": usual.call(name)}, 15)
@@ -76,5 +76,6 @@ def losses() -> None:
 
 if __name__ == "__main__":
     second_pass(built_checkouts(__doc__))
-    fixed_times()
+    for size in ((4, 4), (2, 2), (16, 8)):
+        fixed_times(*size)
     losses()

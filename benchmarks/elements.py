@@ -1,8 +1,9 @@
 """The slot call on few layers, with a matrix for each resource element. Run it when idle."""
 
 from decibels import information, named
-from few_layers import ELEMENTS, Symbol, built_checkouts, nanoseconds
+from few_layers import ELEMENTS, Symbol, nanoseconds
 from guided import head, row
+from slots import prepare
 from timing import batch
 
 from unfold.channels.link import Batch
@@ -46,6 +47,6 @@ def soft_fast() -> None:
 
 
 if __name__ == "__main__":
-    built_checkouts(__doc__)
+    prepare()
     times()
     soft_fast()

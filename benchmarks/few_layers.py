@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from c_slots import Receiver, laid_out
 from decibels import named
-from slots import ROOT, Work, call, milliseconds
+from slots import ROOT, Work, call, milliseconds, prepare
 
 from unfold.channels.link import Batch
 from unfold.constellation import Constellation
@@ -83,7 +83,5 @@ def built_checkouts(description: str | None) -> list[Path]:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--against", type=Path, help="a checkout of an earlier release")
     others = list(filter(None, [parser.parse_args().against]))
-    for checkout in (ROOT, *others):
-        subprocess.run(["make", "-s", "-j2", "-C", checkout, "lib"], check=True)
-    torch.set_num_threads(1)
+    prepare(*others)
     return others

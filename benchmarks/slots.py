@@ -144,9 +144,15 @@ def mixed_table() -> None:
         print(f"| `{name}` | {times['mixed'] / times['alone']:.2f} |")
 
 
-if __name__ == "__main__":
-    subprocess.run(["make", "-s", "-j2", "-C", ROOT, "lib"], check=True)
+def prepare(*others: Path) -> None:
+    """Build the C library here and in other checkouts, and keep torch to one thread."""
+    for checkout in (ROOT, *others):
+        subprocess.run(["make", "-s", "-j2", "-C", checkout, "lib"], check=True)
     torch.set_num_threads(1)
+
+
+if __name__ == "__main__":
+    prepare()
     slot_table()
     frame_table()
     mixed_table()
