@@ -3,9 +3,9 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE  # or each command would compile torch's Python files again
 NATIVE := $(shell find unfold/native -name '*.h' -o -name '*.cpp' -o -name flags.mk)
 
-.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed test-clang test-aarch64 setup FORCE
+.PHONY: train test test-slow lint pytest bench lib install sanitize test-installed test-clang test-aarch64 setup environment FORCE
 
-train: setup  ## the main job; pass overrides as ARGS="model=apsm_plus"
+train: environment  ## the main job; pass overrides as ARGS="model=apsm_plus"
 	$(BIN)/python train.py $(ARGS)
 
 test: setup
@@ -58,8 +58,11 @@ UNFOLD_SETS ?= $(or $(if $(findstring AVX512,$(PROCESSOR)),avx512),$(if $(PROCES
 BUILT := $(shell cat .venv/kernel 2>/dev/null)
 LACKING := $(if $(filter all,$(BUILT)),,$(filter-out $(BUILT),$(UNFOLD_SETS)))
 
+setup: environment
+	@$(MAKE) -s .venv/imported
+
 # pip installs on one core while the kernel compiles.
-setup:
+environment:
 	@$(MAKE) -s $(if $(findstring jobserver,$(MAKEFLAGS)),,-j2) .venv/installed .venv/kernel
 
 .venv/created:
@@ -70,7 +73,10 @@ setup:
 .venv/installed: pyproject.toml setup.py constraints.txt | .venv/created
 	echo "Installing into .venv, which takes a few minutes the first time."
 	UNFOLD_SETS=none $(BIN)/python -m pip install -q --no-compile -c constraints.txt -e ".[dev]"
-	@# pip would compile every file to bytecode, and few are used. An import compiles those that are.
+	touch $@
+
+# pip would compile every file to bytecode, and few are used. An import compiles those that are.
+.venv/imported: .venv/installed
 	$(BIN)/python -c "import unfold.cli.train, unfold.cli.evaluate, unfold.training.fit, sionna.phy.channel"
 	touch $@
 
