@@ -17,8 +17,11 @@ from unfold.export.reading import shipped
 from unfold.runs import folder
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-LONG = [ROOT / "docs/quick-start.md", *sorted(ROOT.glob("docs/guides/*.md"))]
-RUN = [ROOT / "README.md", *(pytest.param(x, marks=pytest.mark.slow) for x in LONG)]
+RUN = [
+    pytest.param(ROOT / "README.md", marks=pytest.mark.plots),
+    pytest.param(ROOT / "docs/quick-start.md", marks=[pytest.mark.slow, pytest.mark.plots]),
+    *(pytest.param(x, marks=pytest.mark.slow) for x in sorted(ROOT.glob("docs/guides/*.md"))),
+]
 BLOCK = re.compile(r"([^\n]*)\n+```(\w+)\n(.*?)```", re.DOTALL)
 
 
@@ -82,6 +85,7 @@ def run_line(line, cwd):
         assert not more or "scalars\n   0_ser" in done.stdout
 
 
+@pytest.mark.usefixtures("_without_plots")
 @pytest.mark.parametrize("page", RUN, ids=lambda page: page.stem)
 def test_a_page_runs_as_written(page, tmp_path, monkeypatch):
     """A block under an HTML comment needs more than a test has, and `make` would run this test."""
