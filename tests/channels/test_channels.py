@@ -1,9 +1,9 @@
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from commands import ROOT
+from commands import ROOT, SERVER
 
 from unfold.channels import cache
 from unfold.channels.correlated import Correlated
@@ -109,10 +109,9 @@ def test_the_cache_is_reused_extended_mended_and_keyed(tmp_path, monkeypatch):
 
 def test_writers_at_once_and_an_unwritable_cache_lose_nothing(tmp_path):
     h = np.arange(10**5).astype(np.complex64)
-    with ThreadPoolExecutor(4) as pool:
-        for got in pool.map(
-            lambda n: cache.Cache(str(tmp_path), {}).get(f"{n // 4}", lambda: h), range(40)
-        ):
+    names = [f"{n // 4}" for n in range(40)]
+    with ProcessPoolExecutor(4, SERVER) as pool:
+        for got in pool.map(cache.Cache(str(tmp_path), {}).get, names, [h.copy] * len(names)):
             np.testing.assert_array_equal(got, h)
     assert len(list(tmp_path.glob("*/*"))) == 10
     (tmp_path / "file").touch()
