@@ -118,6 +118,18 @@ def test_writers_at_once_and_an_unwritable_cache_lose_nothing(tmp_path):
     np.testing.assert_array_equal(cache.Cache(str(tmp_path / "file"), {}).get("a", lambda: h), h)
 
 
+@pytest.mark.parametrize("split", SPLITS)
+def test_a_rayleigh_drop_is_the_same_whether_it_is_kept_or_drawn_again(split, monkeypatch):
+    monkeypatch.setattr("unfold.channels.rayleigh.KEPT_ENTRIES", 3 * 256)
+    channels = Rayleigh(antennas=4, users=2, seed=5).open(split)
+    streams = (np.random.default_rng([5, SPLITS.index(split), drop]) for drop in range(6))
+    parts = np.array([rng.standard_normal((4, 4), np.float32) for rng in streams]) / 2**0.5
+    for _ in range(2):
+        h = channels.read(np.arange(6), np.zeros(6, int))
+        np.testing.assert_allclose(h, parts[..., ::2] + 1j * parts[..., 1::2], rtol=1e-6)
+        h[:] = 0  # A caller may change what it has read.
+
+
 def test_a_version_1_cache_file_opens():
     h = cache.read_block(ROOT / "tests/fixtures/v1/drops.npz")
     assert (h.shape, h.dtype) == ((10, 1, 2, 1), np.complex64)

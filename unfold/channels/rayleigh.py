@@ -1,5 +1,6 @@
 """Rayleigh fading, independent or with Kronecker correlation."""
 
+from functools import cache
 from typing import Annotated
 
 import numpy as np
@@ -9,6 +10,7 @@ from pydantic import Field
 from unfold.channels.source import SPLITS, ChannelSet, Drawn, Indices, Matrices, Split
 
 Correlation = Annotated[float, Field(ge=0, lt=1)]
+KEPT_ENTRIES = 2**24  # which take 128 MiB
 
 
 class Rayleigh(Drawn):
@@ -28,12 +30,19 @@ class Rayleigh(Drawn):
     def open(self, split: Split) -> ChannelSet:
         left = _root(self.antenna_correlation, self.antennas)
         right = _root(self.user_correlation, self.users)
+        shape = (self.antennas, 2 * self.users)
+
+        def draw(drop: int) -> NDArray[np.float32]:
+            rng = np.random.default_rng([self.seed, SPLITS.index(split), drop])
+            return rng.standard_normal(shape, np.float32)
+
+        # Each SNR of an evaluation begins with the same test drops, so the first ones are kept.
+        kept, room = cache(draw), KEPT_ENTRIES // max(self.antennas * self.users, 256)
 
         def read(drops: Indices, _: Indices) -> Matrices:
-            parts = np.empty((len(drops), self.antennas, 2 * self.users), np.float32)
+            parts = np.empty((len(drops), *shape), np.float32)
             for out, drop in zip(parts, drops, strict=True):
-                rng = np.random.default_rng([self.seed, SPLITS.index(split), drop])
-                rng.standard_normal(dtype=np.float32, out=out)
+                out[:] = kept(drop) if split == "test" and drop < room else draw(drop)
             h: Matrices = (parts * np.float32(0.5**0.5)).view(np.complex64)
             h = h if left is None else left @ h
             return h if right is None else h @ right.T
